@@ -1,0 +1,47 @@
+"""Accelerated stochastic approximation under state-dependent noise, for JAX and optax."""
+
+from sdgrad import geometry, oracles, problems, sparsity, theory
+from sdgrad._drivers.result import History, Result, Status
+from sdgrad._drivers.solve import solve
+from sdgrad._drivers.trials import deciles, trials
+from sdgrad._methods.gradients import grad, value_and_grad
+from sdgrad._methods.multistage import multistage_sge, sge_sr, smd_sr
+from sdgrad._methods.restart import RestartState, restart
+from sdgrad._methods.sagd import SAGDState, sagd
+from sdgrad._methods.sge import SGEState, sge
+from sdgrad._methods.smd import SMDState, smd
+from sdgrad._methods.sparsify import SparsifyState, sparsify
+from sdgrad._methods.states import batch_size, eval_params
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "History",
+    "RestartState",
+    "Result",
+    "SAGDState",
+    "SGEState",
+    "SMDState",
+    "SparsifyState",
+    "Status",
+    "batch_size",
+    "deciles",
+    "eval_params",
+    "geometry",
+    "grad",
+    "multistage_sge",
+    "oracles",
+    "problems",
+    "restart",
+    "sagd",
+    "sge",
+    "sge_sr",
+    "smd",
+    "smd_sr",
+    "solve",
+    "sparsify",
+    "sparsity",
+    "theory",
+    "trials",
+    "value_and_grad",
+]

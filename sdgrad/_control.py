@@ -1,0 +1,31 @@
+"""Control flow that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sdgrad import _tree
+from sdgrad._tree import Tree
+
+
+@jax.custom_batching.custom_vmap
+def any_trial(flag: jax.Array) -> jax.Array:
+    """Whether the flag holds in any trial. The result is not batched, so it can steer a loop."""
+    return jnp.any(flag)
+
+
+@any_trial.def_vmap
+def _any_trial_rule(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return any_trial(jnp.any(flag)), False
+
+
+def when(flag: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree) if flag else tree`, paid for only if some trial needs it.
+
+    A plain `cond` on a batched flag would run `change` every time.
+    """
+    return jax.lax.cond(
+        any_trial(flag), lambda old: _tree.where(flag, change(old), old), lambda old: old, tree
+    )

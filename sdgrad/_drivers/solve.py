@@ -1,0 +1,294 @@
+"""Running a given optimizer on an oracle."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+
+from sdgrad import _checks, _control, _tree
+from sdgrad._drivers import drive
+from sdgrad._drivers.checkpoint import sketch
+from sdgrad._drivers.result import History, Result, Status
+from sdgrad._drivers.tally import BASE, Tally
+from sdgrad._methods import states
+from sdgrad._methods.gradients import extrapolate
+from sdgrad._methods.restart import check_transformation
+from sdgrad._tree import Tree
+from sdgrad.oracles._base import Oracle, Size
+
+# A run has diverged if its last few gradients are all this much larger than those it began with.
+_GROWTH, _STREAK = 100.0, 3
+# "Began with" spans this many observations, so that one lucky row cannot set the bar.
+_OPENING_SAMPLES = 16
+
+
+class Watch(NamedTuple):
+    """What tells a failed run from a sound one."""
+
+    good: Tree
+    """The last answer that was finite and had no outsized gradient."""
+    opening: jax.Array
+    """The largest gradient entry at the start."""
+    streak: jax.Array
+    """Outsized gradients in a row."""
+    broken_at: tuple[Tally, jax.Array]
+    """The samples and iterations up to the last step that began from a finite answer."""
+    broken: jax.Array
+
+
+class SolveState(NamedTuple):
+    params: Tree
+    opt_state: optax.OptState
+    key: jax.Array
+    drawn: Tally
+    budget: Tally
+    iterations: jax.Array
+    watch: Watch
+    recorded: jax.Array
+    history: History
+
+
+def query(
+    oracle: Oracle, key: jax.Array, opt_state: optax.OptState, params: Tree, size: Size
+) -> Tree:
+    """What `sdgrad.grad` would give the optimizer, on a fresh batch."""
+    lookbacks = states.lookbacks(opt_state)
+    if not lookbacks:
+        return oracle.gradient(key, [params], [1.0], size)
+    points = [params, states.recall(lookbacks, params)]
+    alpha, previous = lookbacks[0]
+    if all(twin is not None for twin in states.owned(previous, params)):
+        return oracle.gradient(key, points, [1 + alpha, -alpha], size)
+    # Leaves differ in their weights. Mapping over the weights alone draws the batch only once.
+    weigh = jax.vmap(lambda weights: oracle.gradient(key, points, list(weights), size))
+    both = weigh(jnp.eye(2, dtype=alpha.dtype))
+    now, earlier = (jax.tree.map(operator.itemgetter(index), both) for index in range(2))
+    return extrapolate(now, earlier, lookbacks)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    opt: optax.GradientTransformationExtraArgs
+    batch: int | None
+    pieces: tuple[int, ...]
+    metric: Callable[[Tree], Tree] | None
+    records: int
+    large: bool
+
+    def _size(self, opt_state: optax.OptState) -> Size:
+        return self.batch or states.batch_size(opt_state)
+
+    def _answer(self, state: SolveState) -> tuple[Tree, jax.Array]:
+        answer, watch = states.eval_params(state.opt_state, state.params), state.watch
+        broken = watch.broken | ~_tree.is_finite(answer)
+        diverged = (watch.streak >= jnp.clip(state.iterations - 1, 1, _STREAK)) | (
+            broken & (watch.streak > 0)
+        )
+        status = jnp.where(broken, int(Status.NOT_FINITE), int(Status.FINISHED))
+        status = jnp.where(diverged, int(Status.DIVERGED), status).astype(jnp.int32)
+        return _tree.where(broken | diverged, watch.good, answer), status
+
+    def _row(self, state: SolveState) -> History:
+        drawn, iterations = state.watch.broken_at
+        metric = self.metric(self._answer(state)[0]) if self.metric else None
+        return History(drawn.report(self.large), iterations, jax.tree.map(jnp.asarray, metric))
+
+    def start(self, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally) -> SolveState:
+        zero = jnp.zeros((), jnp.int32)
+        drawn, opening = Tally(zero, zero), jnp.zeros((), _tree.wide_dtype(params))
+        watch = Watch(params, opening, zero, (drawn, zero), jnp.zeros((), bool))
+        opt_state = self.opt.init(params)
+        empty = History(zero, zero, None)
+        state = SolveState(params, opt_state, key, drawn, budget, zero, watch, zero, empty)
+        history = jax.tree.map(lambda x: jnp.repeat(x[None], self.records + 1, 0), self._row(state))
+        return state._replace(history=history)
+
+    def _affordable(self, state: SolveState) -> jax.Array:
+        return state.drawn.short_of(state.budget) >= self._size(state.opt_state)
+
+    def running(self, state: SolveState) -> jax.Array:
+        # A failed trial runs on with the others, unseen. Stopping it alone would make each
+        # trial's step count its own, and a batched count turns every branch into a select.
+        return self._affordable(state) & _control.any_trial(~state.watch.broken)
+
+    def _step(self, oracle: Oracle, state: SolveState) -> SolveState:
+        size, watch = self._size(state.opt_state), state.watch
+        key = state.drawn.key(drive.typed(state.key))
+        gradient = _tree.cast_like(
+            query(oracle, key, state.opt_state, state.params, size), state.params
+        )
+        drawn, iterations = state.drawn.plus(size), optax.safe_increment(state.iterations)
+
+        answer = states.eval_params(state.opt_state, state.params)
+        broken = watch.broken | ~_tree.is_finite(answer)
+        peak = _tree.largest(gradient)
+        early = (state.drawn.high == 0) & (state.drawn.low < _OPENING_SAMPLES)
+        opens = (early | (watch.opening == 0)) & jnp.isfinite(peak)
+        outsized = (peak > _GROWTH * watch.opening) & (watch.opening > 0)
+        outsized |= jnp.isnan(peak) & (watch.streak > 0)
+        watch = Watch(
+            good=_tree.where(broken | outsized, watch.good, answer),
+            opening=jnp.where(opens & ~outsized, jnp.maximum(watch.opening, peak), watch.opening),
+            streak=jnp.where(broken, watch.streak, jnp.where(outsized, watch.streak + 1, 0)),
+            broken_at=_tree.where(broken, watch.broken_at, (drawn, iterations)),
+            broken=broken,
+        )
+
+        last = drawn.short_of(state.budget) < size
+        updates, opt_state = self.opt.update(
+            gradient, state.opt_state, state.params, end_stage=last
+        )
+        params = optax.apply_updates(state.params, updates)
+        return state._replace(
+            params=params, opt_state=opt_state, drawn=drawn, iterations=iterations, watch=watch
+        )
+
+    def advance(self, state: SolveState, oracle: Oracle, steps: jax.Array | int) -> SolveState:
+        oracle = oracle._in_pieces(self.pieces)
+
+        def has_work(carry: tuple[SolveState, jax.Array]) -> jax.Array:
+            return self.running(carry[0]) & (carry[1] > 0)
+
+        def segment(carry: tuple[SolveState, jax.Array]) -> tuple[SolveState, jax.Array]:
+            # Rows lie closer together early on, where small batches make many iterations.
+            row = carry[0].recorded + 1
+            mark = carry[0].budget.approximate() * (row.astype(jnp.float32) / self.records) ** 2
+
+            def reached(state: SolveState) -> jax.Array:
+                return (state.drawn.approximate() >= mark) & (row < self.records)
+
+            def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+                state = self._step(oracle, carry[0])
+                return state, carry[1] - 1, reached(state)
+
+            state, left, due = jax.lax.while_loop(
+                lambda inner: has_work(inner[:2]) & ~inner[2], step, (*carry, jnp.zeros((), bool))
+            )
+            history = jax.tree.map(
+                lambda all_, x: all_.at[row].set(x), state.history, self._row(state)
+            )
+            return state._replace(history=history, recorded=state.recorded + due), left
+
+        return jax.lax.while_loop(has_work, segment, (state, jnp.asarray(steps, jnp.int32)))[0]
+
+    def result(self, state: SolveState) -> Result:
+        answer, status = self._answer(state)
+        last = jnp.where(state.history.iterations > 0, jnp.arange(self.records + 1), 0).max()
+        rows = jnp.minimum(jnp.arange(self.records + 1), last)
+        drawn, iterations = state.watch.broken_at
+        history = jax.tree.map(lambda column: column[rows], state.history)
+        return Result(answer, drawn.report(self.large), iterations, status, history)
+
+    def settings(self, params: Tree) -> dict[str, Any]:
+        return {
+            "driver": "solve",
+            "batch_size": self.batch,
+            "records": self.records,
+            "metric": self.metric and str(jax.tree.structure(jax.eval_shape(self.metric, params))),
+            "opt": [x for part in _rehearse(self.opt, params) for x in sketch(part)],
+        }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree) -> tuple[Tree, Tree]:
+    """An optimizer's moves and batches on made-up gradients: functions cannot be compared."""
+    pattern = _tree.split(jnp.cos(jnp.arange(_tree.size(params), dtype=jnp.float32)), params)
+
+    def step(carry: tuple[Tree, Any], t: jax.Array) -> tuple[tuple[Tree, Any], Any]:
+        params, state = carry
+        gradient = _tree.cast_like(_tree.scale(1.5 + jnp.sin(t), pattern), params)
+        updates, state = opt.update(gradient, state, params)
+        sizes = sum(size.astype(jnp.float32) for size in states.stage_batch_sizes(state))
+        return (optax.apply_updates(params, updates), state), (_tree.norm(updates), sizes)
+
+    return jax.lax.scan(step, (params, opt.init(params)), jnp.arange(512, dtype=jnp.float32))[1]
+
+
+def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> int | None:
+    """The first stage's batch size, unless it is traced."""
+    shapes = jax.eval_shape(lambda: params)
+    if not states.stage_batch_sizes(jax.eval_shape(opt.init, shapes)):
+        raise ValueError(
+            "batch_size is missing; pass it to solve, or by stage to restart, multistage_sge, "
+            "sge_sr or smd_sr."
+        )
+    with jax.core.eval_context():
+        first = _peek(opt, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)))
+    return None if isinstance(first, jax.core.Tracer) else int(first)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _peek(opt: optax.GradientTransformationExtraArgs, structure: Any, shapes: tuple) -> jax.Array:
+    zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in shapes]
+    return states.batch_size(opt.init(structure.unflatten(zeros)))
+
+
+def solve(
+    opt: optax.GradientTransformation,
+    oracle: Oracle,
+    params: Tree,
+    *,
+    key: jax.Array,
+    budget: int,
+    batch_size: int | None = None,
+    metric: Callable[[Tree], Tree] | None = None,
+    records: int = 100,
+    mesh: Mesh | None = None,
+    checkpoint: drive.Folder | None = None,
+    progress: bool = False,
+) -> Result:
+    """Runs an optax transformation on an oracle until no further batch fits in the budget.
+
+    The run compiles once, however its batch grows, and works under `jit` and `vmap`. Its last step
+    ends the current stage, so a sparse method returns a sparse answer.
+
+    Args:
+        opt: any optax transformation.
+        oracle: from `sdgrad.oracles` or `sdgrad.problems`.
+        params: the starting point.
+        key: a JAX random key.
+        budget: the most observations to draw.
+        batch_size: observations a step. By default, what `opt`'s stages ask for.
+        metric: a function of the answer, recorded in `result.history.metric`.
+        records: the history's rows, besides the one for the start. Shorter runs record every step.
+        mesh: devices to spread each batch over.
+        checkpoint: a folder to save to and resume from.
+        progress: show a bar if the run takes over a second (not under `jit` or `vmap`).
+
+    Returns:
+        A `Result`. After a NaN or a divergence its status says so, and it holds the last good
+        iterate.
+
+    >>> import jax, jax.numpy as jnp, sdgrad
+    >>> problem = sdgrad.problems.sparse_glr(jax.random.key(0), n=1000, s=5, noise=0.01)
+    >>> opt = sdgrad.sge_sr(10.0, sdgrad.sparsity.top_k(5), every=20)
+    >>> result = solve(
+    ...     opt, problem.oracle, jnp.zeros(1000), key=jax.random.key(1), budget=10_000, batch_size=50
+    ... )
+    >>> result.message, bool(problem.error(result.params) < 0.01)
+    ('spent the budget', True)
+    """
+    method = check_transformation(opt)
+    params, key, budget = drive.check_run(params, key, budget)
+    if batch_size is not None:
+        batch_size = _checks.count("batch_size", batch_size, most=BASE)
+    first = batch_size or _first_batch(method, params) or 1
+    if budget < first:
+        raise ValueError(
+            f"budget ({budget}) is less than one batch ({first}); raise budget or lower batch_size."
+        )
+    if metric is not None and not callable(metric):
+        raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
+    # Later batches are usually multiples of the first; small pieces make up any other size.
+    pieces = (first * max(256 // first, 1), first, min(first, 8), 1)
+    records = _checks.count("records", records)
+    solver = Solver(method, batch_size, pieces, metric, records, budget > drive.UNLIMITED)
+    return drive.drive(
+        solver, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress
+    )

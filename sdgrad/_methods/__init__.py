@@ -1,0 +1,1 @@
+"""The optax transformations: the methods, the wrappers and their compositions."""

@@ -1,0 +1,67 @@
+"""Algorithms 3 and 4 and the baseline SMD-SR, as compositions of a method and the wrappers."""
+
+import functools
+
+import optax
+
+from sdgrad._methods import common
+from sdgrad._methods.restart import PerStage, restart
+from sdgrad._methods.sge import sge
+from sdgrad._methods.smd import smd
+from sdgrad._methods.sparsify import check_structure, sparsify
+from sdgrad.geometry import Geometry
+from sdgrad.sparsity import Structure
+
+
+def multistage_sge(
+    learning_rate: PerStage,
+    every: PerStage,
+    *,
+    batch_size: PerStage | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 3: SGE, restarted from each stage's answer. Feed it with `sdgrad.grad`.
+
+    The settings are given by stage, as in `restart`. For the paper's exact rules, pass
+    `**theory.multistage_plan(...)._asdict()`.
+    """
+    method = functools.partial(sge, geometry=common.check_geometry(geometry), same_batch=True)
+    return restart(method, every, learning_rate=learning_rate, batch_size=batch_size)
+
+
+def sge_sr(
+    learning_rate: PerStage,
+    structure: Structure,
+    every: PerStage,
+    *,
+    batch_size: PerStage | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 4: multi-stage SGE, sparsified after each stage. Feed it with `sdgrad.grad`.
+
+    The geometry is by default the structure's. For the paper's exact rules, pass
+    `**theory.sge_sr_plan(...)._asdict()`.
+    """
+    check_structure(structure)
+    geometry = geometry or structure.geometry
+    stages = multistage_sge(learning_rate, every, batch_size=batch_size, geometry=geometry)
+    return sparsify(stages, structure)
+
+
+def smd_sr(
+    learning_rate: PerStage,
+    structure: Structure,
+    every: PerStage,
+    *,
+    batch_size: PerStage | None = None,
+    geometry: Geometry | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SMD-SR (arXiv:2006.06365): mirror descent, its average sparsified after each stage.
+
+    The arguments are those of `sge_sr`. Its two phases are a `batch_size` that stays small and
+    then doubles, such as `[1, 1, 1, 2, 4, 8]`.
+    """
+    check_structure(structure)
+    method = functools.partial(smd, geometry=common.check_geometry(geometry or structure.geometry))
+    stages = restart(method, every, learning_rate=learning_rate, batch_size=batch_size)
+    return sparsify(stages, structure)

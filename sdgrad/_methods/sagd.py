@@ -1,0 +1,85 @@
+"""Algorithm 1: stochastic accelerated gradient descent."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sdgrad import _checks, _tree
+from sdgrad._methods import common, states
+from sdgrad._methods.common import Coefficient
+from sdgrad._tree import Tree
+from sdgrad.geometry import Geometry
+
+
+class SAGDState(NamedTuple):
+    """The state before step t, when `params` is y_t."""
+
+    count: jax.Array  # type: ignore[assignment]
+    """t − 1."""
+    center: Tree
+    """x_0."""
+    dual: Tree
+    """∇ω(z_{t-1} − x_0)."""
+    average: Tree
+    """x_{t-1}."""
+
+    def answer(self, params: Tree) -> Tree:
+        return states.overlay(self.average, params)
+
+
+def sagd(
+    learning_rate: Coefficient,
+    geometry: Geometry | None = None,
+    *,
+    averaging: Coefficient | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic accelerated gradient descent (Algorithm 1 of arXiv:2307.01497)::
+
+        y_t = (1 − β_t)·x_{t-1} + β_t·z_{t-1}
+        z_t = argmin ⟨G(y_t), z⟩ + η_t·V(z_{t-1}, z)
+        x_t = (1 − β_t)·x_{t-1} + β_t·z_t
+
+    `params` is the search point y_t; `eval_params` gives the answer x_t.
+
+    Args:
+        learning_rate: 1/η, where η_t = η/(t + 1); a float or a schedule.
+        geometry: V and the feasible set; Euclidean by default.
+        averaging: β_t, by default 3/(t + 2).
+
+    >>> import jax.numpy as jnp, optax, sdgrad
+    >>> opt, params = sagd(0.1), jnp.zeros(2)
+    >>> state = opt.init(params)
+    >>> for _ in range(20):
+    ...     updates, state = opt.update(2 * (params - 1), state, params)
+    ...     params = optax.apply_updates(params, updates)
+    >>> bool(jnp.allclose(sdgrad.eval_params(state, params), 1, atol=1e-3))
+    True
+    """
+    _checks.rate("learning_rate", learning_rate)
+    space = common.check_geometry(geometry)
+    common.check_averaging(averaging)
+
+    def beta(count: jax.Array) -> jax.Array:
+        return common.evaluate(averaging, count, 3 / (common.step_number(count) + 2))
+
+    def init(params: Tree) -> SAGDState:
+        common.check_start(params, space)
+        count = jnp.zeros((), jnp.int32)
+        return SAGDState(count, _tree.widen(params), _tree.zeros(params), _tree.widen(params))
+
+    def update(
+        updates: Tree, state: SAGDState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, SAGDState]:
+        _checks.given(params, "sagd")
+        t = common.step_number(state.count)
+        rate = common.evaluate(learning_rate, state.count) * (t + 1)  # 1/η_t
+
+        z, dual = common.prox_step(space, updates, rate, state.dual, state.center)
+        x = _tree.mix(state.average, z, beta(state.count))
+        count = optax.safe_increment(state.count)
+        y = _tree.mix(x, z, beta(count))  # y_{t+1}
+        return common.updates_to(y, params), SAGDState(count, state.center, dual, x)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,104 @@
+"""Reading a state wherever optax's combinators have nested it.
+
+A state takes part by defining `answer`, `lookback` or `stage`; wrappers ask their inner state in
+turn. So no reader needs to know any state's class.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sdgrad import _tree
+from sdgrad._tree import Tree
+
+
+def find(state: optax.OptState, attribute: str) -> list[Any]:
+    """The outermost states that have an attribute."""
+
+    def has(node: Any) -> bool:
+        return isinstance(node, tuple) and hasattr(node, attribute)
+
+    return [node for node in jax.tree.leaves(state, is_leaf=has) if has(node)]
+
+
+def plain(scalar: Any) -> jax.Array:
+    """A state's scalar, out of the variable that `nnx.Optimizer` wraps it in."""
+    return jax.tree.leaves(scalar)[0]
+
+
+def owned(copy: Tree, params: Tree) -> list[jax.Array | None]:
+    """For each leaf of `params`, its twin in a state's copy, or None if it is masked out."""
+
+    def masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    twins, structure = jax.tree.flatten(copy, is_leaf=masked)
+    leaves = jax.tree.leaves(params)
+    try:
+        if len(twins) != len(leaves):  # One mask may cover a whole subtree.
+            pairs = zip(twins, structure.flatten_up_to(params), strict=True)
+            twins = [twin for twin, part in pairs for _ in jax.tree.leaves(part)]
+        for twin, leaf in zip(twins, leaves, strict=True):
+            if not masked(twin) and jnp.shape(twin) != jnp.shape(leaf):
+                raise ValueError(f"{jnp.shape(twin)} != {jnp.shape(leaf)}")
+    except ValueError as error:
+        raise ValueError(
+            "params does not match state; pass the pytree that the optimizer was initialised with."
+        ) from error
+    return [None if masked(twin) else twin for twin in twins]
+
+
+def overlay(copy: Tree, params: Tree) -> Tree:
+    """`params`, with the leaves that a state owns taken from its copy."""
+    leaves, structure = jax.tree.flatten(params)
+    pairs = zip(owned(copy, params), leaves, strict=True)
+    return structure.unflatten([x if twin is None else _tree.like(twin, x) for twin, x in pairs])
+
+
+def answer_unless(fresh: jax.Array, inner: optax.OptState, params: Tree) -> Tree:
+    """The inner answer, unless a wrapper has just put its own into `params`."""
+    answer = eval_params(inner, params)
+    return params if answer is params else _tree.where(fresh, params, answer)
+
+
+def lookbacks(state: optax.OptState) -> list[tuple[jax.Array, Tree]]:
+    """α_t and x_{t-2} for each SGE that wants two gradients on one batch."""
+    return [pair for node in find(state, "lookback") for pair in node.lookback()]
+
+
+def recall(pairs: list[tuple[jax.Array, Tree]], params: Tree) -> Tree:
+    """The earlier of the two points. Leaves that no SGE owns stay where they are."""
+    for _, previous in pairs:
+        params = overlay(previous, params)
+    return params
+
+
+def eval_params(state: optax.OptState, params: Tree) -> Tree:
+    """The method's current answer: SAGD's x_t, SMD's average, and otherwise `params`.
+
+    `state` may be nested in any optax combinator.
+    """
+    for node in find(state, "answer"):
+        params = node.answer(params)
+    return params
+
+
+def stage_batch_sizes(state: optax.OptState) -> list[jax.Array]:
+    return [
+        size
+        for node in find(state, "stage")
+        for size in jax.tree.leaves(node.batch_size) or stage_batch_sizes(node.inner)
+    ]
+
+
+def batch_size(state: optax.OptState) -> jax.Array:
+    """The batch size that the current stage asks for; the largest, if there are several."""
+    sizes = stage_batch_sizes(state)
+    if not sizes:
+        raise ValueError(
+            "state holds no batch size; pass batch_size= to restart, multistage_sge, sge_sr or "
+            "smd_sr."
+        )
+    return jnp.max(jnp.stack(sizes))

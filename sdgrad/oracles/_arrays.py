@@ -1,0 +1,98 @@
+"""An oracle on arrays in memory."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from sdgrad import _tree
+from sdgrad._tree import Scalar, Tree
+from sdgrad.oracles._base import Oracle, Size, static
+from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Arrays(Batched):
+    data: Tree
+    loss: Callable[[Tree, Tree], jax.Array] = static()
+    rows: int = static()
+
+    def _pick(self, key: jax.Array, rows: int) -> jax.Array:
+        return jax.random.randint(key, (rows,), 0, self.rows)
+
+    def _gather(self, indices: jax.Array) -> Tree:
+        return jax.tree.map(lambda column: jnp.take(column, indices, 0, mode="clip"), self.data)
+
+    def draw(self, key: jax.Array, rows: int) -> Tree:
+        return self._gather(self._pick(key, rows))
+
+    def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
+        return weighted_sum(lambda point: jax.grad(self.loss)(point, batch), points, weights)
+
+    def _partition(self, devices: int, axes: tuple[str, ...]) -> tuple[Oracle, Tree]:
+        def pad(column: jax.Array) -> jax.Array:
+            missing = -len(column) % devices
+            widths = [(0, missing)] + [(0, 0)] * (column.ndim - 1)
+            return jnp.pad(column, widths) if missing else column
+
+        padded = jax.tree.map(pad, self)
+        return padded, jax.tree.map(lambda _: PartitionSpec(axes), padded)
+
+    def _share(
+        self,
+        key: jax.Array,
+        points: Sequence[Tree],
+        weights: Sequence[Scalar],
+        size: Size,
+        device: jax.Array,
+        devices: int,
+        unit: int,
+    ) -> Tree:
+        # Every device picks the same row numbers and reads those that it holds. The batch is then
+        # the one a single device would have drawn, however unevenly it falls.
+        held = len(jax.tree.leaves(self.data)[0])
+        zero = _tree.zeros(points[0])
+
+        def piece(key: jax.Array, rows: int) -> Tree:
+            local = self._pick(key, rows) - device * held
+            mine = (local >= 0) & (local < held)
+            count, block = jnp.sum(mine), -(-rows // (2 * devices))
+            (order,) = jnp.nonzero(mine, size=rows + block, fill_value=jnp.argmax(mine))
+
+            def add_block(index: jax.Array, total: Tree) -> Tree:
+                places = index * block + jnp.arange(block)
+                singles = self._gather(local[order[places]][:, None])
+
+                def loss(point: Tree) -> jax.Array:
+                    losses = jax.vmap(self.loss, (None, 0))(point, singles)
+                    return jnp.sum(jnp.where(places < count, losses, 0)) / rows
+
+                return _tree.add(total, weighted_sum(jax.grad(loss), points, weights))
+
+            return jax.lax.fori_loop(0, -(-count // block), add_block, zero)
+
+        return self._mean(piece, key, size, zero)
+
+
+def from_arrays(
+    loss: Callable[[Tree, Tree], jax.Array], data: Tree, *, microbatch: int | None = None
+) -> Oracle:
+    """An oracle that draws rows of `data` uniformly, with replacement.
+
+    Args:
+        loss: `loss(params, batch)`, a mean over rows. A batch has the structure of `data`.
+        data: a pytree of arrays with the same first axis, such as `(X, y)`. On a mesh, each device
+            holds its own rows.
+        microbatch: as in `from_loss`.
+    """
+    check_function("loss", loss, "(params, batch)")
+    data = jax.tree.map(jnp.asarray, data)
+    lengths = [len(column) if column.ndim else 0 for column in jax.tree.leaves(data)]
+    if len(set(lengths)) != 1 or not lengths[0]:
+        raise ValueError(
+            f"data has arrays of {lengths} rows; pass arrays with one common, non-empty first axis."
+        )
+    return Arrays(data, loss, lengths[0], microbatch=check_microbatch(microbatch))

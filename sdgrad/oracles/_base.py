@@ -1,0 +1,106 @@
+"""What an oracle provides."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from sdgrad import _tree
+from sdgrad._tree import Scalar, Tree
+
+Size: TypeAlias = int | jax.Array
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is compiled in rather than traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+class Oracle(abc.ABC):
+    """A source of unbiased gradient estimates. A subclass needs only `gradient`.
+
+    If it is a pytree, its arrays are arguments of a compiled run, so a run on other data of the
+    same shape is not compiled again.
+    """
+
+    @abc.abstractmethod
+    def gradient(
+        self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
+    ) -> Tree:
+        """Σ weights[i]·G(points[i]), where G averages over one fresh batch of `size` observations.
+
+        There are one or two points. `size` may be traced.
+        """
+
+    def _in_pieces(self, pieces: tuple[int, ...]) -> "Oracle":
+        """Names the static sizes, largest first, to build a traced size from.
+
+        The caller promises to ask only for multiples of the last.
+        """
+        return self
+
+    def _partition(self, devices: int, axes: tuple[str, ...]) -> tuple["Oracle", Tree]:
+        """The oracle made ready for a mesh, and how its arrays are laid out on it."""
+        return self, jax.tree.map(lambda _: PartitionSpec(), self)
+
+    def _share(
+        self,
+        key: jax.Array,
+        points: Sequence[Tree],
+        weights: Sequence[Scalar],
+        size: Size,
+        device: jax.Array,
+        devices: int,
+        unit: int,
+    ) -> Tree:
+        """One device's term of `gradient`. A traced size is shared out in multiples of `unit`."""
+
+        def draw(rows: Size) -> Tree:
+            if isinstance(rows, int) and rows == 0:
+                return _tree.zeros(points[0])
+            mean = self.gradient(jax.random.fold_in(key, device), points, weights, rows)
+            return _tree.scale(rows / size, _tree.widen(mean))
+
+        if not isinstance(size, int):
+            units, extra = jnp.divmod(size // unit, devices)
+            rows = unit * (units + (device < extra))
+            return _tree.where(rows > 0, draw(rows), draw(0))
+        even, odd = divmod(size, devices)
+        if not odd:
+            return draw(even)
+        more, fewer = functools.partial(draw, even + 1), functools.partial(draw, even)
+        return jax.lax.cond(device < odd, more, fewer)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Opaque(Oracle):
+    """Carries an oracle that is not a pytree into a compiled run."""
+
+    inner: Any
+
+    def __hash__(self) -> int:
+        return id(self.inner)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Opaque) and self.inner is other.inner
+
+    def gradient(
+        self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
+    ) -> Tree:
+        return self.inner.gradient(key, points, weights, size)
+
+
+def as_oracle(oracle: Any) -> Oracle:
+    if not callable(getattr(oracle, "gradient", None)):
+        raise TypeError(
+            f"oracle must be an Oracle, got a {type(oracle).__name__}; pass e.g. "
+            "sdgrad.oracles.from_loss(loss, sample), or problem.oracle."
+        )
+    is_pytree = not jax.tree_util.all_leaves([oracle])
+    return oracle if isinstance(oracle, Oracle) and is_pytree else Opaque(oracle)

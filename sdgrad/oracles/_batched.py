@@ -1,0 +1,96 @@
+"""Oracles that draw real rows, a microbatch at a time."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sdgrad import _checks, _memory, _tree
+from sdgrad._tree import Scalar, Tree
+from sdgrad.oracles._base import Oracle, Size, static
+
+# Small enough to stay in cache between SGE's two gradients.
+MICROBATCH_BYTES = 2**23
+MICROBATCH_ROWS = 4096
+
+
+def check_microbatch(microbatch: int | None) -> int | None:
+    return None if microbatch is None else _checks.count("microbatch", microbatch)
+
+
+def check_function(name: str, function: Any, signature: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}; pass {name}{signature}.")
+
+
+def weighted_sum(
+    operator: Callable[[Tree], Tree], points: Sequence[Tree], weights: Sequence[Scalar]
+) -> Tree:
+    total = _tree.zeros(points[0])
+    with jax.default_matmul_precision("highest"):
+        for point, weight in zip(points, weights, strict=True):
+            value = operator(point)
+            if jax.tree.map(jnp.shape, value) != jax.tree.map(jnp.shape, point):
+                raise ValueError(
+                    f"operator returned {jax.tree.map(jnp.shape, value)} for params "
+                    f"{jax.tree.map(jnp.shape, point)}; return the mean over rows, shaped like params."
+                )
+            total = _tree.add(total, value, weight)
+    return total
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Batched(Oracle):
+    microbatch: int | None = static(default=None)
+    pieces: tuple[int, ...] = static(default=(512, 64, 8, 1))
+
+    @abc.abstractmethod
+    def draw(self, key: jax.Array, rows: int) -> Tree:
+        """A batch."""
+
+    @abc.abstractmethod
+    def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
+        """Σ weights[i]·G(points[i]) on a batch."""
+
+    def _in_pieces(self, pieces: tuple[int, ...]) -> Oracle:
+        return dataclasses.replace(self, pieces=pieces)
+
+    def gradient(
+        self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
+    ) -> Tree:
+        def piece(key: jax.Array, rows: int) -> Tree:
+            return self.evaluate(self.draw(key, rows), points, weights)
+
+        return self._mean(piece, key, size, _tree.zeros(points[0]))
+
+    def _mean(
+        self, piece: Callable[[jax.Array, int], Tree], key: jax.Array, size: Size, zero: Tree
+    ) -> Tree:
+        """Averages `piece` over microbatches that add up to exactly `size` rows."""
+        row_bytes = _memory.footprint(jax.eval_shape(lambda: self.draw(key, 1)))
+        fitting = min(max(MICROBATCH_BYTES // max(row_bytes, 1), 1), MICROBATCH_ROWS)
+        most = self.microbatch or 2 ** (fitting.bit_length() - 1)
+        if isinstance(size, int):
+            _memory.require("One microbatch", min(size, most) * row_bytes, "lower microbatch")
+            if size <= most:
+                return piece(key, size)
+            sizes = {most, size % most} - {0}
+        else:
+            last = self.pieces[-1]
+            divisor = next(rows for rows in range(min(last, most), 0, -1) if last % rows == 0)
+            sizes = {min(rows, most) // divisor * divisor for rows in self.pieces}
+
+        def add_piece(rows: int, start: Size, index: jax.Array, total: Tree) -> Tree:
+            mean = piece(jax.random.fold_in(key, start + index * rows), rows)
+            return _tree.add(total, mean, rows / size)
+
+        total, drawn = zero, 0 * size
+        for rows in sorted(sizes, reverse=True):
+            count = (size - drawn) // rows
+            total = jax.lax.fori_loop(0, count, functools.partial(add_piece, rows, drawn), total)
+            drawn += count * rows
+        return total

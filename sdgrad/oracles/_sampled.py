@@ -1,0 +1,68 @@
+"""Oracles built on a user's sampler."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+
+from sdgrad._tree import Scalar, Tree
+from sdgrad.oracles._base import Oracle, static
+from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampled(Batched):
+    function: Callable[[Tree, Tree], Tree] = static()
+    sample: Callable[[jax.Array, int], Tree] = static()
+    is_loss: bool = static()
+
+    def draw(self, key: jax.Array, rows: int) -> Tree:
+        return self.sample(key, rows)
+
+    def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
+        operator = jax.grad(self.function) if self.is_loss else self.function
+        return weighted_sum(lambda point: operator(point, batch), points, weights)
+
+
+def from_loss(
+    loss: Callable[[Tree, Tree], jax.Array],
+    sample: Callable[[jax.Array, int], Tree],
+    *,
+    microbatch: int | None = None,
+) -> Oracle:
+    """An oracle for the minimum of E[loss].
+
+    Args:
+        loss: `loss(params, batch)`, a mean over the batch's rows.
+        sample: `sample(key, size)`, a batch of independent rows. `size` is a Python int.
+        microbatch: the most rows held at once. By default about 8 MB of them, which suits a CPU.
+
+    >>> import jax, jax.numpy as jnp
+    >>> oracle = from_loss(
+    ...     lambda x, batch: jnp.mean((batch - x) ** 2) / 2,
+    ...     lambda key, size: 3 + jax.random.normal(key, (size,)),
+    ... )
+    >>> round(float(oracle.gradient(jax.random.key(0), [jnp.zeros(())], [1.0], 10_000)), 1)
+    -3.0
+    """
+    check_function("loss", loss, "(params, batch)")
+    check_function("sample", sample, "(key, size)")
+    return Sampled(loss, sample, True, microbatch=check_microbatch(microbatch))
+
+
+def from_operator(
+    operator: Callable[[Tree, Tree], Tree],
+    sample: Callable[[jax.Array, int], Tree],
+    *,
+    microbatch: int | None = None,
+) -> Oracle:
+    """An oracle from the stochastic operator 𝒢 itself, which need not be continuous.
+
+    Args:
+        operator: `operator(params, batch)`, the mean of 𝒢 over the rows, shaped like `params`.
+        sample, microbatch: as in `from_loss`.
+    """
+    check_function("operator", operator, "(params, batch)")
+    check_function("sample", sample, "(key, size)")
+    return Sampled(operator, sample, False, microbatch=check_microbatch(microbatch))
