@@ -1,6 +1,7 @@
 """Accelerated stochastic approximation under state-dependent noise, for JAX and optax."""
 
 from sdgrad import geometry, oracles, problems, sparsity, theory
+from sdgrad._adaptive import Phase, Stages, minimize, recover
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.solve import solve
 from sdgrad._drivers.trials import deciles, trials
@@ -17,21 +18,25 @@ __version__ = "0.1.0"
 
 __all__ = [
     "History",
+    "Phase",
     "RestartState",
     "Result",
     "SAGDState",
     "SGEState",
     "SMDState",
     "SparsifyState",
+    "Stages",
     "Status",
     "batch_size",
     "deciles",
     "eval_params",
     "geometry",
     "grad",
+    "minimize",
     "multistage_sge",
     "oracles",
     "problems",
+    "recover",
     "restart",
     "sagd",
     "sge",

@@ -71,6 +71,11 @@ def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int
     return params, key, _checks.count("budget", budget, most=2**60)
 
 
+def check_metric(metric: Any) -> None:
+    if metric is not None and not callable(metric):
+        raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
+
+
 def typed(key: jax.Array) -> jax.Array:
     """A key from the raw words that states hold, so that they are plain arrays throughout."""
     return jax.random.wrap_key_data(key, impl="threefry2x32")

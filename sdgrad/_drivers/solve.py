@@ -283,8 +283,7 @@ def solve(
         raise ValueError(
             f"budget ({budget}) is less than one batch ({first}); raise budget or lower batch_size."
         )
-    if metric is not None and not callable(metric):
-        raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
+    drive.check_metric(metric)
     # Later batches are usually multiples of the first; small pieces make up any other size.
     pieces = (first * max(256 // first, 1), first, min(first, 8), 1)
     records = _checks.count("records", records)
