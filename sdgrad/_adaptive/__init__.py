@@ -5,6 +5,7 @@ probes        before a stage: L and 𝓛 where the stage starts
 rules         the stage's step, batch and length; and what its outcome calls for next
 stage         the SGE steps themselves
 estimate      after a stage: pooling it with those before, and choosing the next support
+belief        the verdict on the stage, and what is kept of it
 policy        the loop over all of these
 """
 

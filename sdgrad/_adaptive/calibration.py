@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sdgrad import _tree
+from sdgrad import _random, _tree
 from sdgrad._adaptive.coordinates import Coordinates, Transformed
 from sdgrad._tree import Tree, matmul
 from sdgrad.geometry import Geometry
@@ -32,7 +32,7 @@ class Calibration(NamedTuple):
 def random_signs(key: jax.Array, model: Tree) -> Tree:
     """A unit vector of random signs, from one random bit a coordinate."""
     size = _tree.size(model)
-    words = jax.random.bits(key, (1, -(-size // 32)), jnp.uint32)
+    words = jax.lax.optimization_barrier(_random.bits(key, -(-size // 32))[0])[None, :]
     bits = ((words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1).ravel()[:size]
     signs = (2 * bits.astype(_tree.wide_dtype(model)) - 1) / size**0.5
     return _tree.cast_like(_tree.split(signs, model), model)
@@ -54,7 +54,7 @@ def find_units(
         weights = jnp.where(measuring, jnp.array([1, 0], dtype), jnp.array([-1, 1], dtype))
         points = [params, _tree.cast_like(_tree.where(measuring, start, other), params)]
         found = _tree.norm(
-            oracle.gradient(jax.random.fold_in(key, calls), points, list(weights), size)
+            oracle.gradient(_random.derive(key, calls), points, list(weights), size)
         ).astype(dtype)
         found = jnp.where(jnp.isnan(found), jnp.inf, found)
         sizes = jnp.where(calls == jnp.arange(len(sizes)), found, sizes)
@@ -100,10 +100,9 @@ def _second_moments(
 
     def probe(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         other_half, half, total, usual = carry
-        sign_key, batch_key = jax.random.split(jax.random.fold_in(key, index))
-        signs = random_signs(sign_key, point)
+        signs = random_signs(_random.derive(key, 2 * index), point)
         points = [point, _tree.add(point, signs, radius)]
-        change = oracle.gradient(batch_key, points, [-1.0, 1.0], size)
+        change = oracle.gradient(_random.derive(key, 2 * index + 1), points, [-1.0, 1.0], size)
         curvature = _tree.dot(change, signs)
         sound = (curvature > 0) & jnp.isfinite(curvature)
         # Dividing by its own curvature takes a heavy tail's common factor out of a probe, and
@@ -168,7 +167,7 @@ def find_scales(
     """Rescales each coordinate so that the Hessian's diagonal is even."""
 
     def improve(old: Coordinates, index: jax.Array) -> tuple[Coordinates, jax.Array]:
-        point, round_key = old.to_point(params), jax.random.fold_in(key, index)
+        point, round_key = old.to_point(params), _random.derive(key, index)
         halves = _second_moments(
             Transformed(oracle, old), point, found.radius, round_key, size, SCALE_PROBES, jnp.square
         )
@@ -200,7 +199,7 @@ def find_basis(
             Transformed(oracle, old),
             old.to_point(params),
             found.radius,
-            jax.random.fold_in(key, index),
+            _random.derive(key, index),
             size,
             probes,
             lambda change: jnp.outer(change, change),

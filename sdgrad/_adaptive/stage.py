@@ -3,8 +3,7 @@
 A stage has four legs of equal length. Comparing their means tells drift from noise.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,28 +18,9 @@ from sdgrad._methods.sge import sge
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle
-from sdgrad.sparsity import Structure
 
 # A batch is wild, and ignored, if its gradient's squared norm is this many times the usual one.
 _WILD = 36.0
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Switched(Geometry):
-    """A structure's geometry while searching, and then the Euclidean one on a support."""
-
-    searching: Geometry
-    structure: Structure
-    support: Tree
-    refining: jax.Array
-
-    def mirror(self, dual: Tree, center: Tree) -> tuple[Tree, Tree]:
-        point = jax.lax.cond(
-            self.refining,
-            lambda: _tree.add(center, self.structure.restrict(self.support, dual)),
-            lambda: self.searching.mirror(dual, center)[0],
-        )
-        return point, dual
 
 
 class Sums(NamedTuple):
@@ -64,6 +44,8 @@ class Run(NamedTuple):
     """A running mean of the gradient's squared norm."""
     opening: jax.Array
     """That squared norm at the first batch heeded."""
+    unreadable: jax.Array
+    """The number of gradients that were not finite."""
     legs: Sums
 
 
@@ -87,7 +69,7 @@ def begin(point: Tree, opt_state: optax.OptState, usual: jax.Array) -> Run:
     zero = jnp.zeros_like(usual)
     sums = Sums(_tree.zeros(point), _tree.zeros(point), zero, zero)
     legs = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], LEGS, 0), sums)
-    return Run(point, opt_state, jnp.zeros((), jnp.int32), usual, zero, legs)
+    return Run(point, opt_state, jnp.int32(0), usual, zero, jnp.int32(0), legs)
 
 
 def advance(
@@ -103,33 +85,32 @@ def advance(
     """Steps on until `run.step` is `stop`."""
     opt, leg_length = optimizer(plan, geometry), plan.length // LEGS
 
-    def step(_: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, opt_state, usual, opening, sums, drawn = carry
-        gradient = query(oracle, drawn.key(key), opt_state, point, plan.batch)
+    def step(carry: tuple[Run, Tally]) -> tuple[Run, Tally]:
+        run, drawn = carry  # Here `run.legs` holds the current leg alone.
+        gradient = query(oracle, drawn.key(key), run.opt_state, run.point, plan.batch)
         level = _tree.dot(gradient, gradient)
-        heed = (level <= _WILD * usual) | ((usual == 0) & jnp.isfinite(level))
-        gradient = _tree.where(heed, gradient, _tree.zeros(gradient))
+        finite = jnp.isfinite(level)
+        usual = jnp.where((run.usual == 0) & finite, level, run.usual)
+        heed = level <= _WILD * usual
         # A rise that lasts is real, so each wild batch raises the bar.
-        raised = jnp.where(jnp.isfinite(level), 4 * usual, usual)
-        usual = jnp.where(heed, jnp.where(usual == 0, level, 0.75 * usual + 0.25 * level), raised)
-        level = jnp.where(heed, level, 0)
+        usual = jnp.where(heed, 0.75 * usual + 0.25 * level, jnp.where(finite, 4 * usual, usual))
+        gradient, level = _tree.where(heed, (gradient, level), _tree.zeros((gradient, level)))
 
-        updates, opt_state = opt.update(gradient, opt_state, point)
-        point = optax.apply_updates(point, updates)
+        updates, opt_state = opt.update(gradient, run.opt_state, run.point)
+        point = optax.apply_updates(run.point, updates)
         # Summing offsets keeps their digits when the stage barely moves.
-        terms = Sums(_tree.subtract(point, origin), gradient, level, heed)
-        opening = jnp.where(opening == 0, level, opening)
-        return point, opt_state, usual, opening, _tree.add(sums, terms), drawn.plus(plan.batch)
+        sums = _tree.add(run.legs, Sums(_tree.subtract(point, origin), gradient, level, heed))
+        opening = jnp.where(run.opening == 0, level, run.opening)
+        run = Run(point, opt_state, run.step + 1, usual, opening, run.unreadable + ~finite, sums)
+        return run, drawn.plus(plan.batch)
 
     def leg(carry: tuple[Run, Tally]) -> tuple[Run, Tally]:
-        run, drawn = carry
-        index = run.step // leg_length
+        whole, drawn = carry
+        index = whole.step // leg_length
         end = jnp.minimum((index + 1) * leg_length, stop)
-        sums = jax.tree.map(lambda leaf: leaf[index], run.legs)
-        point, opt_state, usual, opening, sums, drawn = jax.lax.fori_loop(
-            run.step, end, step, (run.point, run.opt_state, run.usual, run.opening, sums, drawn)
-        )
-        legs = jax.tree.map(lambda all_, one: all_.at[index].set(one), run.legs, sums)
-        return Run(point, opt_state, end, usual, opening, legs), drawn
+        run = whole._replace(legs=jax.tree.map(lambda leaf: leaf[index], whole.legs))
+        run, drawn = jax.lax.while_loop(lambda inner: inner[0].step < end, step, (run, drawn))
+        legs = jax.tree.map(lambda all_, one: all_.at[index].set(one), whole.legs, run.legs)
+        return run._replace(legs=legs), drawn
 
     return jax.lax.while_loop(lambda carry: carry[0].step < stop, leg, (run, drawn))

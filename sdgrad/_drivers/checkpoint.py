@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sdgrad import _extras
+from sdgrad import _extras, _tree
 from sdgrad._tree import Tree
 
 FORMAT = 1
@@ -45,6 +45,12 @@ def _arrays(tree: Tree) -> dict[str, np.ndarray]:
 def describe(tree: Tree) -> dict[str, str]:
     """A pytree's shapes, dtypes and checksums."""
     return {name: f"{x.dtype}{list(x.shape)} {_checksum(x)}" for name, x in _arrays(tree).items()}
+
+
+def pattern(model: Tree) -> Tree:
+    """A fixed, irregular pytree to try a function on: functions cannot be compared."""
+    values = np.cos(np.arange(_tree.size(model)) ** 1.5)
+    return _tree.cast_like(_tree.split(values, model), _tree.zeros(model))
 
 
 def sketch(tree: Tree) -> list[float]:
@@ -124,10 +130,10 @@ class Store:
                 leaves[index] = jax.numpy.asarray(array)
         return structure.unflatten(leaves)
 
-    def resume(self, fresh: Tree) -> Tree:
+    def resume(self, fresh: Tree, first_gradient_size: jax.Array) -> Tree:
         """The newest sound state, or `fresh`, which is the run after its first step."""
-        # An oracle is a function and cannot be compared, but where its first step leads can.
-        self._settings["oracle"] = sketch(fresh.params)
+        # An oracle is a function and cannot be compared, but its first answer can.
+        self._settings["oracle"] = sketch(first_gradient_size)
         self._check_settings()
         found = self._newest_first()
         for path in found:

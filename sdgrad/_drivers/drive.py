@@ -17,7 +17,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from sdgrad import _checks, _memory, _tree
+from sdgrad import _checks, _memory, _random, _tree
 from sdgrad._drivers import sharding
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.result import Result
@@ -45,10 +45,13 @@ class Runner(Protocol):
     def settings(self, params: Tree) -> dict[str, Any]:
         """What a checkpoint must have been saved with, by argument name."""
 
+    def first_gradient_size(self, state: Any) -> jax.Array:
+        """From the state after one step: a number that tells oracles apart."""
+
 
 def is_tracing() -> bool:
     core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         outermost = core.get_opaque_trace_state(convention="nnx")
     return core.get_opaque_trace_state(convention="nnx") != outermost
 
@@ -59,9 +62,7 @@ def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int
         raise ValueError("params is missing or empty; pass the starting point, e.g. jnp.zeros(n).")
     _checks.floating(params)
     if jnp.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key) and key.shape == ():
-        key = jax.random.bits(key, (2,), jnp.uint32) if key.dtype.itemsize != 8 else key
-    if jnp.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
+        key = _random.words(key)
     if getattr(key, "shape", None) != (2,) or key.dtype != jnp.uint32:
         raise TypeError(
             f"key must be one JAX random key, got {key!r}; pass jax.random.key(seed), and use "
@@ -74,11 +75,6 @@ def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int
 def check_metric(metric: Any) -> None:
     if metric is not None and not callable(metric):
         raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
-
-
-def typed(key: jax.Array) -> jax.Array:
-    """A key from the raw words that states hold, so that they are plain arrays throughout."""
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -132,7 +128,7 @@ def drive(
 
     state, running, result = advance(state, 1)
     if store is not None:
-        state, running, result = advance(store.resume(state), 0)
+        state, running, result = advance(store.resume(state, runner.first_gradient_size(state)), 0)
 
     steps = 4
     bar = tqdm(total=budget, unit=" samples", unit_scale=True, delay=1, disable=not progress)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from sdgrad import _checks, _control, _tree
 from sdgrad._drivers import drive
-from sdgrad._drivers.checkpoint import sketch
+from sdgrad._drivers.checkpoint import pattern, sketch
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._methods import states
@@ -119,7 +119,7 @@ class Solver:
 
     def _step(self, oracle: Oracle, state: SolveState) -> SolveState:
         size, watch = self._size(state.opt_state), state.watch
-        key = state.drawn.key(drive.typed(state.key))
+        key = state.drawn.key(state.key)
         gradient = _tree.cast_like(
             query(oracle, key, state.opt_state, state.params, size), state.params
         )
@@ -194,15 +194,18 @@ class Solver:
             "opt": [x for part in _rehearse(self.opt, params) for x in sketch(part)],
         }
 
+    def first_gradient_size(self, state: SolveState) -> jax.Array:
+        return state.watch.opening
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree) -> tuple[Tree, Tree]:
-    """An optimizer's moves and batches on made-up gradients: functions cannot be compared."""
-    pattern = _tree.split(jnp.cos(jnp.arange(_tree.size(params), dtype=jnp.float32)), params)
+    """An optimizer's moves and batches on made-up gradients."""
+    shape = pattern(params)
 
     def step(carry: tuple[Tree, Any], t: jax.Array) -> tuple[tuple[Tree, Any], Any]:
         params, state = carry
-        gradient = _tree.cast_like(_tree.scale(1.5 + jnp.sin(t), pattern), params)
+        gradient = _tree.cast_like(_tree.scale(1.5 + jnp.sin(t), shape), params)
         updates, state = opt.update(gradient, state, params)
         sizes = sum(size.astype(jnp.float32) for size in states.stage_batch_sizes(state))
         return (optax.apply_updates(params, updates), state), (_tree.norm(updates), sizes)

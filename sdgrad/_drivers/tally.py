@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sdgrad import _random
+
 BASE = 2**30
 
 
@@ -43,6 +45,6 @@ class Tally(NamedTuple):
         dtype = jnp.int64 if large else jnp.int32
         return self.high.astype(dtype) * BASE + self.low.astype(dtype)
 
-    def key(self, key: jax.Array) -> jax.Array:
-        """The key of the batch that starts at this count."""
-        return jax.random.fold_in(jax.random.fold_in(key, self.high), self.low)
+    def key(self, words: jax.Array) -> jax.Array:
+        """The key of the batch that starts at this count, from the run's raw key."""
+        return _random.derive(_random.derive(_random.typed(words), self.high), self.low)

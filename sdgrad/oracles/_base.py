@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from sdgrad import _tree
+from sdgrad import _random, _tree
 from sdgrad._tree import Scalar, Tree
 
 Size: TypeAlias = int | jax.Array
@@ -63,7 +63,7 @@ class Oracle(abc.ABC):
         def draw(rows: Size) -> Tree:
             if isinstance(rows, int) and rows == 0:
                 return _tree.zeros(points[0])
-            mean = self.gradient(jax.random.fold_in(key, device), points, weights, rows)
+            mean = self.gradient(_random.derive(key, device), points, weights, rows)
             return _tree.scale(rows / size, _tree.widen(mean))
 
         if not isinstance(size, int):

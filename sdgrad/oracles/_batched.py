@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sdgrad import _checks, _memory, _tree
+from sdgrad import _checks, _memory, _random, _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Oracle, Size, static
 
@@ -85,7 +85,7 @@ class Batched(Oracle):
             sizes = {min(rows, most) // divisor * divisor for rows in self.pieces}
 
         def add_piece(rows: int, start: Size, index: jax.Array, total: Tree) -> Tree:
-            mean = piece(jax.random.fold_in(key, start + index * rows), rows)
+            mean = piece(_random.derive(key, start + index * rows), rows)
             return _tree.add(total, mean, rows / size)
 
         total, drawn = zero, 0 * size

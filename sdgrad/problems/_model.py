@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
+from sdgrad._random import derive, normal
 from sdgrad._tree import Scalar, Tree, matmul
 from sdgrad.oracles._batched import Batched
-from sdgrad.problems._normal import normal
 
 
 def activation(x: jax.Array, alpha: Scalar) -> jax.Array:
@@ -36,15 +36,12 @@ class Model(NamedTuple):
     alpha: jax.Array
     tail_df: jax.Array | None
 
-    def draw_scalars(self, key: jax.Array, rows: int) -> tuple[jax.Array, jax.Array]:
-        """Each row's w and σζ."""
-        dtype = self.solution.dtype
+    def draw_scalars(self, key: jax.Array, gaussian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each row's w and σζ, given a standard normal number for each."""
         if self.tail_df is None:
-            return jnp.ones(rows, dtype), self.noise * jax.random.normal(key, (rows,), dtype)
-        tail_key, noise_key = jax.random.split(key)
-        squares = jax.random.chisquare(tail_key, self.tail_df, (2, rows), dtype)
-        zeta = jax.random.normal(noise_key, (rows,), dtype)
-        zeta *= jnp.sqrt((self.tail_df - 2) / squares[1])  # Student's, with unit variance
+            return jnp.ones_like(gaussian), self.noise * gaussian
+        squares = jax.random.chisquare(key, self.tail_df, (2, len(gaussian)), gaussian.dtype)
+        zeta = gaussian * jnp.sqrt((self.tail_df - 2) / squares[1])  # Student's, of unit variance
         return jnp.sqrt(self.tail_df / squares[0]), self.noise * zeta
 
     def flatten(self, point: Tree) -> jax.Array:
@@ -64,10 +61,10 @@ class Explicit(Batched):
     model: Model
 
     def draw(self, key: jax.Array, rows: int) -> Tree:
-        design_key, scalar_key = jax.random.split(key)
         solution = self.model.solution
-        design = normal(design_key, (rows, solution.size), solution.dtype)
-        return design, *self.model.draw_scalars(scalar_key, rows)
+        design = normal(derive(key, 0), (rows, solution.size), solution.dtype)
+        gaussian = normal(derive(key, 1), (rows,), solution.dtype)
+        return design, *self.model.draw_scalars(derive(key, 2), gaussian)
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
         design, widths, noise = batch

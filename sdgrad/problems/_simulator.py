@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
+from sdgrad._random import derive, normal
 from sdgrad._tree import Scalar, Tree, matmul
 from sdgrad.oracles._base import Oracle, Size
 from sdgrad.problems._model import Model, activation
-from sdgrad.problems._normal import normal
 
 _ROWS_AT_ONCE = 256
 
@@ -56,8 +56,7 @@ class Simulator(Oracle):
         model, support = self.model, self.support
         truth, dtype = model.solution.ravel(), model.solution.dtype
         first, *others = map(model.flatten, points)
-        rest_key, row_key = jax.random.split(key)
-        rest = normal(rest_key, truth.shape, dtype)
+        rest = normal(derive(key, 0), truth.shape, dtype)
 
         # Differences keep their digits near x* and at nearly equal points. They come first in the
         # span, and x* last, so that it is the one to be dropped when they are dependent.
@@ -77,9 +76,9 @@ class Simulator(Oracle):
         mixture = jnp.array([_tree.like(weight, truth) for weight in weights])
 
         def add_rows(block: jax.Array, sums: jax.Array) -> jax.Array:
-            design_key, scalar_key = jax.random.split(jax.random.fold_in(row_key, block))
-            design = jax.random.normal(design_key, (count + 1, _ROWS_AT_ONCE), dtype)
-            widths, noise = model.draw_scalars(scalar_key, _ROWS_AT_ONCE)
+            draws = normal(derive(key, 2 * block + 1), (count + 2, _ROWS_AT_ONCE), dtype)
+            widths, noise = model.draw_scalars(derive(key, 2 * block + 2), draws[-1])
+            design = draws[:-1]
             products = widths[None, :] * matmul(coordinates, design)
             errors = products[:1] + products[:-1].at[0].set(0)  # φᵀ(x − x*) at each point
             margin = products[-1:]
