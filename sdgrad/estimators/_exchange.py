@@ -1,11 +1,12 @@
 """Adding, dropping and swapping columns in a quadratic model of the objective."""
 
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy
 
 import numpy as np
 
 _JITTER = 1e-10  # keeps every pivot positive
+_GROUP_JITTER = 1e-6  # a group brings its collinear columns along, as one-hot codes do
 _COLLINEAR = 1e-8  # a column with less of its variance left adds nothing new
 _PENDING = 32  # rank-one updates that are applied together, as one matrix product
 
@@ -36,7 +37,15 @@ class Exchange:
         outputs, width, _ = hessians.shape
         every = np.arange(width)
         self._initial = np.maximum(hessians[:, every, every], 1e-290)
-        hessians[:, every, every] = self._initial * (1 + _JITTER)
+        free = np.flatnonzero(labels >= 0)
+        free = free[np.argsort(labels[free], kind="stable")]
+        _, starts, sizes = np.unique(labels[free], return_index=True, return_counts=True)
+        self._free, self._starts, self._sizes = free, starts, sizes
+        self._first = free[starts]
+        self.grouped = bool((sizes > 1).any())
+
+        self._jitter = _GROUP_JITTER if self.grouped else _JITTER
+        hessians[:, every, every] = self._initial * (1 + self._jitter)
         swept = np.flatnonzero(inside)
         rows = hessians[:, swept]
         inverse = np.linalg.inv(rows[:, :, swept])
@@ -54,20 +63,16 @@ class Exchange:
         # How many times dearer than this model says it really is to drop each column.
         self.surcharge = np.ones(width)
 
-        free = np.flatnonzero(labels >= 0)
-        free = free[np.argsort(labels[free], kind="stable")]
-        _, starts, sizes = np.unique(labels[free], return_index=True, return_counts=True)
-        self._free, self._starts, self._sizes = free, starts, sizes
-        self._first = free[starts]
-        self.grouped = bool((sizes > 1).any())
-
     @property
     def size(self) -> int:
         """The number of units on the support."""
         return int(self.inside[self._first].sum())
 
     def copy(self) -> "Exchange":
-        return deepcopy(self)
+        other = copy(self)
+        for name in ("_matrix", "_diagonal", "_left", "_right", "values", "inside"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
 
     def members(self, unit: int) -> np.ndarray:
         return self._free[self._starts[unit] : self._starts[unit] + self._sizes[unit]]
@@ -94,8 +99,7 @@ class Exchange:
                 members = self._free[self._starts[units, None] + np.arange(size)]
                 blocks = self._matrix[:, members[:, :, None], members[:, None, :]]
                 every = np.arange(size)
-                margin = _COLLINEAR * self._initial * ~self.inside
-                blocks[:, :, every, every] = (self._diagonal + margin)[:, members]
+                blocks[:, :, every, every] = self._diagonal[:, members] * (1 + 1e-12)
                 values = self.values[:, members, None]
                 worth[units] = np.abs(values.mT @ np.linalg.solve(blocks, values)).sum(0)[:, 0, 0]
         return worth * np.where(self.inside, self.surcharge, 1.0)[self._first] / 2
@@ -194,7 +198,7 @@ class Exchange:
         sign = -1.0 if self.inside[index] else 1.0
         column = self._column(index)
         initial = self._initial[:, index]
-        smallest = 0.5 / initial if self.inside[index] else _JITTER * initial
+        smallest = 0.5 / initial if self.inside[index] else self._jitter * initial
         pivot = sign * np.maximum(sign * column[:, index], smallest)
         column[:, index] = pivot - sign
         ratio = column / pivot[:, None]

@@ -55,7 +55,7 @@ def check_size(n_nonzero: Any, labels: np.ndarray, grouped: bool) -> int | None:
 
 def on_host(activation: Callable[[Any], Any]) -> Activation:
     """A NumPy or JAX function as one from NumPy to NumPy, in float64."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         uses_jax = isinstance(activation(np.zeros(64)), jax.Array)
 
     def apply(values: np.ndarray) -> np.ndarray:

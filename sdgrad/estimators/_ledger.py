@@ -42,11 +42,14 @@ def begin(task: Task, point: np.ndarray) -> Ledger:
     outputs = point.shape[1]
     index = _tracked(task, point)
     epoch = _empty(index, outputs) if 0 < index.size * outputs <= _LARGEST else None
-    return {"point": point, "past": None, "epoch": epoch}
+    return {"point": point, "past": None, "epoch": epoch, "pull": np.zeros_like(point[:-1])}
 
 
-def _summarised(epoch: Summary, rows: Rows, point: np.ndarray) -> Summary:
-    """`epoch` plus the rows' loss, expanded about `point` and divided by its noise level."""
+def _summarised(epoch: Summary, rows: Rows, point: np.ndarray) -> tuple[Summary, np.ndarray]:
+    """`epoch` plus the rows' loss about `point`, and its gradient in every feature.
+
+    Both are divided by the noise level, so that rows count for less while the fit is poor.
+    """
     index, outputs = epoch["index"], point.shape[1]
     features = index[index < rows.mean.size]
     predictor = rows.predictor(point)
@@ -71,12 +74,13 @@ def _summarised(epoch: Summary, rows: Rows, point: np.ndarray) -> Summary:
                 hessian[:, other, :, one] += part
     noise = dispersion(rows.loss, predictor, rows.target, rows.weights / rows.weights.sum())
     flat = hessian.reshape(gradient.size, gradient.size) / noise
-    return {
+    summary = {
         "index": index,
         "hessian": epoch["hessian"] + flat,
         "moment": epoch["moment"] + flat @ point[index].ravel() - gradient.ravel() / noise,
         "rows": epoch["rows"] + len(predictor),
     }
+    return summary, rows.products(slope) / noise
 
 
 def _merged(past: Summary | None, epoch: Summary, outputs: int) -> Summary:
@@ -147,17 +151,19 @@ def record(ledger: Ledger, task: Task, rows: Rows, proposal: np.ndarray, level: 
     if ledger["epoch"] is None:
         return ledger
     point, past, outputs = ledger["point"], ledger["past"], proposal.shape[1]
-    epoch = _summarised(ledger["epoch"], rows, point)
+    epoch, gradient = _summarised(ledger["epoch"], rows, point)
+    pull = ledger["pull"] + gradient
     if epoch["rows"] < 4 * epoch["index"].size:
-        return {**ledger, "epoch": epoch}
+        return {**ledger, "epoch": epoch, "pull": pull}
 
     whole = _merged(past, epoch, outputs)
-    # Features were proposed on other rows, so the plain Bayesian criterion can judge them.
-    least = 1e-4 if task.size else np.log(whole["rows"]) / 2 * max(outputs - 1, 1) / outputs
+    # Features were proposed on other rows, so the criterion charges only for the tracked ones.
+    price = max(outputs - 1, 1) * np.log(whole["rows"]) / 2 + np.log(whole["index"].size)
+    least = 1e-4 if task.size else price / outputs
     point = np.zeros_like(point)
     point[whole["index"]] = _eliminate(task, whole, outputs, task.size or level, least)[0]
     if epoch["rows"] < _EPOCH * whole["rows"]:
-        return {"point": point, "past": past, "epoch": epoch}
+        return {"point": point, "past": past, "epoch": epoch, "pull": pull}
 
     kept = _eliminate(task, whole, outputs, 2 * level, 1e-4)[1] | point[whole["index"]].any(axis=1)
     flat = np.repeat(kept, outputs)
@@ -167,7 +173,13 @@ def record(ledger: Ledger, task: Task, rows: Rows, proposal: np.ndarray, level: 
         "moment": whole["moment"][flat],
         "rows": whole["rows"],
     }
-    index = np.union1d(past["index"], _tracked(task, proposal))
+    # The policy misses a weak feature beside a stand-in, so add those that pull the hardest.
+    pull[whole["index"][whole["index"] < len(pull)]] = 0.0
+    strength = np.append((pull**2).sum(axis=1), 0.0)
+    pulling = np.zeros_like(proposal)
+    hardest = np.argsort(-strength)[: max(level // 2, 8)]
+    pulling[hardest, 0] = strength[hardest]
+    index = np.union1d(past["index"], _tracked(task, np.abs(proposal) + pulling))
     if index.size * outputs > _LARGEST:
-        return begin(task, point)
-    return {"point": point, "past": past, "epoch": _empty(index, outputs)}
+        index = past["index"]
+    return {"point": point, "past": past, "epoch": _empty(index, outputs), "pull": 0.8 * pull}

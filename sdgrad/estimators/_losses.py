@@ -108,7 +108,7 @@ class Regression(Loss):
             threshold = np.sqrt(inside[last] / (share - outside[last]))
         else:  # most residuals are exactly zero, as with a target that is mostly one value
             threshold = np.sqrt(inside[-1]) or 1.0
-        floor = 1e-9 * np.sqrt(weights @ predictor[order, 0] ** 2)
+        floor = 1e-12 * np.sqrt(weights @ predictor[order, 0] ** 2)
         return replace(self, threshold=float(max(threshold / np.sqrt(freedom), floor)))
 
 
@@ -121,7 +121,8 @@ class Logistic(Loss):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         if predictor.shape[1] == 1:
             return special.expit(predictor)
-        return special.softmax(predictor, axis=1)
+        odds = np.exp(_less_largest(predictor))
+        return (odds / odds.sum(axis=0)).T
 
     def slope(self, predictor: np.ndarray, target: np.ndarray) -> np.ndarray:
         return self.mean(predictor) - target
@@ -137,5 +138,11 @@ class Logistic(Loss):
         if predictor.shape[1] == 1:
             hinge = np.maximum(predictor, 0) - target * predictor
             return (hinge + np.log1p(np.exp(-np.abs(predictor))))[:, 0]
-        shifted = predictor - predictor.max(axis=1, keepdims=True)
-        return np.log(np.exp(shifted).sum(axis=1)) - (shifted * target).sum(axis=1)
+        shifted = _less_largest(predictor)
+        return np.log(np.exp(shifted).sum(axis=0)) - (shifted * target.T).sum(axis=0)
+
+
+def _less_largest(predictor: np.ndarray) -> np.ndarray:
+    """Scores less their row's largest, transposed: NumPy reduces short rows slowly."""
+    scores = np.ascontiguousarray(predictor.T)
+    return scores - scores.max(axis=0)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sdgrad.estimators._columns import Columns
-from sdgrad.estimators._losses import Logistic, Loss
+from sdgrad.estimators._design import spans
+from sdgrad.estimators._losses import Loss
 
 
 class Fit(NamedTuple):
@@ -91,11 +92,27 @@ def invert(hessians: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(unit, rcond=1e-14, hermitian=True) / scale
 
 
+def _direct_step(objective: Objective, fit: Fit, gradient: np.ndarray) -> np.ndarray:
+    """Newton's step for several classes, from the whole Hessian."""
+    size, outputs = gradient.shape
+    columns = fit.columns.take(np.arange(len(fit.predictor))) * np.sqrt(objective.weights)[:, None]
+    probability = objective.loss.mean(fit.predictor)
+    spread = (probability[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+    hessian = -spread.T @ spread
+    # Adding one vector to every class changes nothing; this term holds that direction still.
+    hessian += np.tile(columns.T @ columns, (outputs, outputs)) * 1e-4
+    curvature = objective.loss.curvature(fit.predictor, objective.target)
+    ridge = np.diag(objective.ridge * fit.columns.penalised)
+    for output, span in enumerate(spans(gradient.size, size)):
+        hessian[span, span] = (columns.T * (curvature[:, output] + 1e-4)) @ columns + ridge
+    step = -(invert(hessian[None])[0] @ gradient.T.ravel()).reshape(outputs, size).T
+    return step - step.mean(axis=1, keepdims=True)
+
+
 def _coupled_step(
     objective: Objective, fit: Fit, gradient: np.ndarray, inverses: np.ndarray
 ) -> np.ndarray:
     """Newton's step for several classes, without forming the Hessian that couples them."""
-    assert isinstance(objective.loss, Logistic)
     probability = objective.loss.mean(fit.predictor)
     weighted = objective.weights[:, None] * probability
     ridge = objective.ridge * fit.columns.penalised[:, None]
@@ -129,11 +146,12 @@ def minimise(objective: Objective, fit: Fit, tolerance: float = 1e-4, steps: int
     previous = np.inf
     for _ in range(steps):
         gradient, hessians = objective.derivatives(fit, columns, fit.coef)
-        inverses = invert(hessians)
         if gradient.shape[1] == 1:
-            step = -inverses[0] @ gradient
+            step = -invert(hessians)[0] @ gradient
+        elif len(fit.predictor) * gradient.size**2 < 4e6:
+            step = _direct_step(objective, fit, gradient)
         else:
-            step = _coupled_step(objective, fit, gradient, inverses)
+            step = _coupled_step(objective, fit, gradient, invert(hessians))
         expected = -float(np.vdot(gradient, step))
         move = columns.times(step)
         trial = Fit(columns, fit.coef + step, fit.predictor + move)

@@ -50,9 +50,12 @@ class Rows:
             coef, intercept = to_user(point, self.mean, self.inverse_scale)
             slope += factor * self.loss.slope(X @ coef + intercept, target)
         slope *= self.weights[span, None] / size
-        total = slope.sum(axis=0, keepdims=True)
-        gradient = (X.T @ slope - self.mean[:, None] * total) * self.inverse_scale[:, None]
-        return np.concatenate([gradient, total * self.intercept])
+        return np.concatenate([self.products(slope, X), slope.sum(axis=0)[None] * self.intercept])
+
+    def products(self, slope: np.ndarray, X: Any = None) -> np.ndarray:
+        """The standardised columns' products with `slope`, over all the rows or those in `X`."""
+        raw = (self.X if X is None else X).T @ slope
+        return (raw - np.outer(self.mean, slope.sum(axis=0))) * self.inverse_scale[:, None]
 
     def predictor(self, point: np.ndarray) -> np.ndarray:
         coef, intercept = to_user(point, self.mean, self.inverse_scale)

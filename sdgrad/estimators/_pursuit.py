@@ -75,7 +75,7 @@ class Pursuit:
         with _serial_for(fit.columns):
             fit = minimise(self.objective, fit, tolerance)
             for _ in range(50):
-                if self.rescale(fit, searching=not precisely) <= drift:
+                if self.rescale(fit) <= drift:
                     break
                 fit = minimise(self.objective, fit, tolerance)
         return fit
@@ -84,13 +84,10 @@ class Pursuit:
         """`refine`, for a fit that is already the best unless the threshold moves."""
         return self.refine(fit) if self.rescale(fit) else fit
 
-    def rescale(self, fit: Fit, searching: bool = True) -> float:
+    def rescale(self, fit: Fit) -> float:
         """Suit the loss to the residuals. Returns the relative change in its threshold."""
         old = self.objective
-        # The search fits noise too. Unchecked, the threshold and the residuals chase each other
-        # down to zero.
-        used = fit.columns.index.size + searching * search_cost(self.units, self.size(fit))
-        freedom = max(1 - used / old.count, 0.3)
+        freedom = max(1 - fit.columns.index.size / old.count, 0.5)
         loss = old.loss.rescaled(fit.predictor, old.target, old.weights, freedom)
         if loss is old.loss:
             return 0.0

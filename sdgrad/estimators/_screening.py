@@ -12,7 +12,7 @@ _CHEAP = 3e8  # multiplications that take no noticeable time
 def _sample(design: Design, size: int, random: np.random.Generator) -> np.ndarray | None:
     """Rows on which to compare every column with a support of `size`: all, some or none."""
     height, width = design.X.shape
-    if design.entries * size <= _CHEAP and max(height, width) * size <= 2**23:
+    if design.entries * size <= _CHEAP and max(height, width) * size <= 2**21:
         return np.arange(height)
     count = min(64 * (size // 32 + 3), height)
     space = stored_bytes(design.X)

@@ -68,9 +68,11 @@ def choose_size(pursuit: Pursuit, fit: Fit) -> Fit:
     lookahead = _LOOKAHEAD if pursuit.objective.count < _PLENTY else 0
     size = min(largest, max(lookahead, 5 * pursuit.size(fit) // 4 + 4))
     patience = np.inf  # one round is enough to show that a size is too small
+    best, pruned = fit, None
     while True:
         fit = pursuit.search(pursuit.rescaled(fit), size, patience)
-        best = _prune(pursuit, fit)
+        if pruned is None or not np.array_equal(pruned, fit.columns.index):
+            best, pruned = _prune(pursuit, fit), fit.columns.index
         if size < largest and pursuit.size(best) > 0.9 * size:
             size, patience = min(2 * size, largest), np.inf
         elif patience == np.inf:

@@ -121,12 +121,13 @@ def _fit_exactly(stream: Stream, task: Task, block: Block) -> Solution:
     return solution
 
 
-def _level(task: Task, point: np.ndarray, level: int = 16) -> int:
-    """The policy's bound on the size: enough to propose more features than are kept."""
-    if task.size is not None:
-        return min(task.size + max(task.size // 2, 4), int(task.labels.max()) + 1)
-    found = np.unique(task.labels[point[:-1].any(axis=1)]).size
-    while level < 1.5 * found:
+def _level(task: Task, point: np.ndarray, level: int = 8) -> int:
+    """The policy's bound on the size, with room to propose more units than are kept.
+
+    Powers of two let nearby sizes share a compiled policy.
+    """
+    size = task.size or np.unique(task.labels[point[:-1].any(axis=1)]).size
+    while level < 1.5 * size:
         level *= 2
     return min(level, int(task.labels.max()) + 1)
 
