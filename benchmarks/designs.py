@@ -27,7 +27,7 @@ class Design(NamedTuple):
 
 
 def respond(design, key, margins):
-    draws = normal(key, (2, len(margins)), margins.dtype)
+    draws = normal(derive(key, 0), (2, len(margins)), margins.dtype)
     label = jax.scipy.special.ndtr(draws[0]) < jax.nn.sigmoid(margins)
     outlier = (design.loss == HUBER) & (draws[1] > 1.645)  # one row in twenty
     value = margins + design.noise * draws[0] * jnp.where(outlier, 30, 1)

@@ -142,7 +142,8 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
     move = _tree.subtract(new.answer, old.answer)
     moved, before, size = _length(move), _length(old.move), _length(new.answer)
     aligned = _tree.dot(move, old.move) > 0.3 * moved * before
-    drifting = jnp.where(refining, summary.trending, aligned)
+    # While searching, slow but real progress means that the stage was too short.
+    drifting = jnp.where(refining, summary.trending, aligned | (gain > 1.25))
     radius = jnp.minimum(jnp.maximum(moved / 8, summary.jitter / 2), setting.reach)
     radius = jnp.maximum(radius, resolution**0.5 * size)
     # Gradients that are bounded, as Huber's are, do not shrink with the error; the loss sharpens.

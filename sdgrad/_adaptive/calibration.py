@@ -30,11 +30,10 @@ class Calibration(NamedTuple):
 
 
 def random_signs(key: jax.Array, model: Tree) -> Tree:
-    """A unit vector of random signs, from one random bit a coordinate."""
+    """A unit vector of random signs."""
     size = _tree.size(model)
-    words = jax.lax.optimization_barrier(_random.bits(key, -(-size // 32))[0])[None, :]
-    bits = ((words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1).ravel()[:size]
-    signs = (2 * bits.astype(_tree.wide_dtype(model)) - 1) / size**0.5
+    heads = _random.bits(_random.derive(key, 0), (size,))[0] >> 31
+    signs = (2 * heads.astype(_tree.wide_dtype(model)) - 1) / size**0.5
     return _tree.cast_like(_tree.split(signs, model), model)
 
 

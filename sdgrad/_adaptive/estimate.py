@@ -63,14 +63,19 @@ def _square(tree: Tree) -> jax.Array:
 
 
 def summarise(
-    run: Run, origin: Tree, leg_length: jax.Array, settle: Callable[[Tree, Tree], Tree]
+    run: Run,
+    origin: Tree,
+    leg_length: jax.Array,
+    settle: Callable[[Tree, Tree], Tree],
 ) -> Summary:
     legs = run.legs
     levels = legs.level / _tree.nonzero(legs.heeded)
     bend_signs, trend_signs, recent = (
         jnp.asarray(x, levels.dtype) for x in (_BEND, _TREND, _RECENT)
     )
-    trend, even_bend = (_square(_combine(signs, legs.point)) for signs in (trend_signs, bend_signs))
+    trend, even_bend = (
+        _square(_combine(signs, legs.point)) for signs in (trend_signs, bend_signs)
+    )
 
     # Legs of about the same level count alike: steps then telescope, which averaging relies on.
     lowest = jnp.maximum(2 * jnp.min(levels[1:]), jnp.finfo(levels.dtype).tiny)

@@ -49,6 +49,7 @@ class PolicyState(NamedTuple):
     belief: belief.Belief
     constants: probes.Constants
     shape: Shape
+    concave: jax.Array
     effort: rules.Effort
     plan: rules.Plan
     """Of length 0 between stages."""
@@ -120,6 +121,7 @@ class Policy:
             effort=rules.first_effort(self.structure.level if self.structure else 1, zero.dtype),
             plan=plan,
             run=stage.begin(point, opt_state, zero),
+            concave=false,
             failures=count,
             stopped=false,
             key=key,
@@ -169,7 +171,7 @@ class Policy:
         key, geometry = state.drawn.key(state.key), self._geometry(state)
         was_refining = state.history.phase[state.recorded] == int(rules.Phase.REFINE)
         comparable = (state.recorded > 0) & (was_refining == state.effort.refining)
-        constants, shape, newton, calls = probes.measure(
+        constants, shape, newton, concave, calls = probes.measure(
             oracle,
             geometry,
             known.origin,
@@ -200,6 +202,7 @@ class Policy:
         return state._replace(
             constants=constants,
             shape=shape,
+            concave=concave,
             plan=plan,
             run=stage.begin(origin, state.run.opt_state, usual),
             stopped=plan.length <= 0,
@@ -229,7 +232,7 @@ class Policy:
         rose, calls = probes.loss_rose(
             oracle, old.origin, lesson.outcome, key, size, lesson.suspect
         )
-        failed = lesson.verdict.failed | rose
+        failed = lesson.verdict.failed | rose | state.concave
         verdict = lesson.verdict._replace(failed=failed)
         new = _tree.where(failed, old, lesson.belief)
         failures = jnp.where(failed, state.failures + 1, 0)

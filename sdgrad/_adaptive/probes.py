@@ -39,6 +39,16 @@ class Constants(NamedTuple):
     """The curvatures along the two directions of a `Shape`."""
 
 
+class Findings(NamedTuple):
+    constants: Constants
+    shape: Shape
+    newton: jax.Array
+    """The step along the stiff direction that brings it to rest."""
+    concave: jax.Array
+    """Whether every probe for L found negative curvature."""
+    calls: jax.Array
+
+
 def _normalise(tree: Tree) -> Tree:
     return _tree.divide(tree, jnp.sqrt(_tree.dot(tree, tree)))
 
@@ -80,7 +90,7 @@ def measure(
     size: jax.Array,
     known: Constants,
     inertia: jax.Array,
-) -> tuple[Constants, Shape, jax.Array, jax.Array]:
+) -> Findings:
     """New constants, or the `known` ones where probes say nothing; a new shape; the calls made.
 
     `hint` is a recent gradient, which leans towards the stiffest direction.
@@ -170,7 +180,9 @@ def measure(
     )
     newton = (ratio - 1) * radius * found[SLOPE, 2] / found[STIFF, 2]
     newton = jnp.where(jnp.isfinite(newton) & (found[STIFF, 2] > 0), newton, 0)
-    return constants, shape, newton, jnp.int32(CALLS - first)
+    return Findings(
+        constants, shape, newton, jnp.all(found[PAIRS:, 2] < 0), jnp.int32(CALLS - first)
+    )
 
 
 def loss_rose(

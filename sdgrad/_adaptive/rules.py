@@ -111,7 +111,9 @@ def plan(
     last = left < 1.6 * samples
     samples = jnp.where(last, left, samples)
 
-    # A stage that the budget cuts gives up spare batch first, then batch and length alike.
+    # A stage that the budget cuts gives up batch and length alike. A refining one gives up spare
+    # batch first, since its average gains as much from steps.
+    least = jnp.where(refining, least, jnp.maximum(effort.batch, least))
     length *= jnp.sqrt(jnp.minimum(samples / (length * least), 1))
     batch = jnp.round(samples / jnp.maximum(length, 2 * LEGS) / unit + 0.2)
     batch = unit * jnp.clip(batch, 1, max_batch // unit)

@@ -215,21 +215,15 @@ def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree) -> tuple
 
 def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> int | None:
     """The first stage's batch size, unless it is traced."""
-    shapes = jax.eval_shape(lambda: params)
-    if not states.stage_batch_sizes(jax.eval_shape(opt.init, shapes)):
-        raise ValueError(
-            "batch_size is missing; pass it to solve, or by stage to restart, multistage_sge, "
-            "sge_sr or smd_sr."
-        )
-    with jax.core.eval_context():
-        first = _peek(opt, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)))
+    with jax.ensure_compile_time_eval():
+        state = opt.init(params)
+        if not states.stage_batch_sizes(state):
+            raise ValueError(
+                "batch_size is missing; pass it to solve, or by stage to restart, multistage_sge, "
+                "sge_sr or smd_sr."
+            )
+        first = states.batch_size(state)
     return None if isinstance(first, jax.core.Tracer) else int(first)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _peek(opt: optax.GradientTransformationExtraArgs, structure: Any, shapes: tuple) -> jax.Array:
-    zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in shapes]
-    return states.batch_size(opt.init(structure.unflatten(zeros)))
 
 
 def solve(

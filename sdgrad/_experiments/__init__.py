@@ -1,0 +1,1 @@
+"""The demo and the paper's figures, behind the command line."""
