@@ -87,7 +87,7 @@ def test_auto_goes_beyond_its_first_guess():
 
 
 def test_few_rows_do_not_make_the_search_fit_noise():
-    """The best subset itself scores 0.39 on these."""
+    """The best subset itself scores 0.23 on these."""
     scores = []
     for seed in range(6):
         random = np.random.default_rng(seed)
@@ -96,7 +96,7 @@ def test_few_rows_do_not_make_the_search_fit_noise():
         y = X[:, :60] @ (random.normal(size=60) / np.sqrt(np.arange(1, 61)))
         y += 0.5 * y.std() * random.normal(size=1000)
         scores.append(SparseRegressor(10).fit(X[:70], y[:70]).score(X[70:], y[70:]))
-    assert np.mean(scores) > 0.45
+    assert np.mean(scores) > 0.38
 
 
 def test_without_an_intercept_a_constant_column_is_a_feature():

@@ -1,4 +1,4 @@
-"""Newton's method for a stream, on the few features that the policy has proposed.
+"""Newton's method for a stream, on the few features that have been proposed.
 
 Gradient steps find features but estimate correlated ones slowly. So each block of rows also
 leaves a quadratic summary of its loss on the tracked features, and the answer minimises their sum.
@@ -23,6 +23,8 @@ Ledger = dict[str, Any]
 
 _EPOCH = 0.2  # its share of the rows so far
 _MEMORY = 0.94  # per epoch: early summaries were taken far from the optimum
+_SCALE_MEMORY = 0.8  # per epoch, of the common scale of logistic coefficients
+_CHANCE = 4.0  # variances by which the past and an epoch may differ without alarm
 _LARGEST = 2048  # coefficients; beyond that the policy's own answer is used
 
 
@@ -42,7 +44,8 @@ def begin(task: Task, point: np.ndarray) -> Ledger:
     outputs = point.shape[1]
     index = _tracked(task, point)
     epoch = _empty(index, outputs) if 0 < index.size * outputs <= _LARGEST else None
-    return {"point": point, "past": None, "epoch": epoch, "pull": np.zeros_like(point[:-1])}
+    pull = np.zeros_like(point[:-1])
+    return {"point": point, "past": None, "epoch": epoch, "pull": pull}
 
 
 def _summarised(epoch: Summary, rows: Rows, point: np.ndarray) -> tuple[Summary, np.ndarray]:
@@ -136,6 +139,24 @@ def _eliminate(
     return coef.reshape(-1, outputs), np.asarray(kept.reshape(-1, outputs).any(axis=1))
 
 
+def _loosened(past: Summary, epoch: Summary, point: np.ndarray) -> Summary:
+    """A logistic `past` that says less about the coefficients' common scale.
+
+    Summaries taken while features were missing shrink all coefficients alike. So that one
+    direction is forgotten faster, and at once as far as the fresh rows contradict it.
+    """
+    rays = [point[summary["index"]].ravel() for summary in (past, epoch)]
+    bends = [summary["hessian"] @ ray for summary, ray in zip((past, epoch), rays, strict=True)]
+    old, new = (ray @ bend for ray, bend in zip(rays, bends, strict=True))
+    if min(old, new) <= 0:
+        return past
+    scale = past["moment"] @ rays[0] / old
+    gap = scale - epoch["moment"] @ rays[1] / new
+    lost = 1 - _SCALE_MEMORY / (1 + old * max(gap**2 - _CHANCE * (1 / old + 1 / new), 0.0))
+    hessian = past["hessian"] - lost * np.outer(bends[0], bends[0]) / old
+    return {**past, "hessian": hessian, "moment": past["moment"] - lost * scale * bends[0]}
+
+
 def _is_beaten(rows: Rows, point: np.ndarray, rival: np.ndarray) -> bool:
     """Whether `rival` is clearly the better on rows that neither has seen."""
     with np.errstate(all="ignore"):
@@ -156,14 +177,19 @@ def record(ledger: Ledger, task: Task, rows: Rows, proposal: np.ndarray, level: 
     if epoch["rows"] < 4 * epoch["index"].size:
         return {**ledger, "epoch": epoch, "pull": pull}
 
+    if past is not None and task.loss.calibrated:
+        past = _loosened(past, epoch, point)
     whole = _merged(past, epoch, outputs)
     # Features were proposed on other rows, so the criterion charges only for the tracked ones.
-    price = max(outputs - 1, 1) * np.log(whole["rows"]) / 2 + np.log(whole["index"].size)
-    least = 1e-4 if task.size else price / outputs
+    # Even a given size is not filled with noise: a newcomer's few rows would make it large.
+    price = np.log(whole["index"].size)
+    if task.size is None:
+        price += max(outputs - 1, 1) * np.log(whole["rows"]) / 2
+    least = price / outputs
     point = np.zeros_like(point)
     point[whole["index"]] = _eliminate(task, whole, outputs, task.size or level, least)[0]
     if epoch["rows"] < _EPOCH * whole["rows"]:
-        return {"point": point, "past": past, "epoch": epoch, "pull": pull}
+        return {**ledger, "point": point, "epoch": epoch, "pull": pull}
 
     kept = _eliminate(task, whole, outputs, 2 * level, 1e-4)[1] | point[whole["index"]].any(axis=1)
     flat = np.repeat(kept, outputs)
@@ -182,4 +208,5 @@ def record(ledger: Ledger, task: Task, rows: Rows, proposal: np.ndarray, level: 
     index = np.union1d(past["index"], _tracked(task, np.abs(proposal) + pulling))
     if index.size * outputs > _LARGEST:
         index = past["index"]
-    return {"point": point, "past": past, "epoch": _empty(index, outputs), "pull": 0.8 * pull}
+    epoch = _empty(index, outputs)
+    return {"point": point, "past": past, "epoch": epoch, "pull": 0.8 * pull}
