@@ -265,3 +265,10 @@ def test_refusals(kind, parameters, arguments, message):
 def test_refusals_of_one_estimator(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(data(model)[0], np.ones(300))
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_long_float32_sums_do_not_make_a_constant_vary(order, monkeypatch):
+    monkeypatch.setattr(_design, "_SMALL", 0)
+    X = np.full((10**6, 4), [0.1, 0.7, 1.3, 77.7], dtype=np.float32, order=order)
+    assert not _design.Design(X, np.full(len(X), 1e-6), centre=True).inverse_scale.any()

@@ -11,6 +11,7 @@ TILE = 2**22  # entries read at once
 _SMALL = 2**24
 # A column whose squared mean exceeds its variance this many times is summed about its mean.
 _CANCELLATION = 1e3
+_SINGLE_TERMS = 2**12  # a longer float32 sum could make a constant column seem to vary
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
@@ -50,16 +51,25 @@ def _tiles(X: Any, dtype: Any) -> Iterator[tuple[slice, slice, Any]]:
     lines = X if by_rows else X.T
     if sparse.issparse(X):
         step = TILE * lines.shape[0] // max(X.nnz, 1)
+    elif X.dtype == dtype and lines.flags.c_contiguous:
+        # These tiles are views. Few of them keep BLAS's threads from waiting on a busy machine.
+        step = 16 * TILE // lines.shape[1]
     else:
         # A tile that must be converted should still be in the cache when it is used.
-        step = (TILE if X.dtype == dtype else TILE // 16) // lines.shape[1]
+        step = TILE // 16 // lines.shape[1]
     for span in spans(lines.shape[0], step):
         if sparse.issparse(X):
             tile = lines[span].astype(dtype, copy=False)
             tile.sum_duplicates()
         else:
             tile = np.asarray(lines[span], dtype=dtype)
-        yield (span, everything, tile) if by_rows else (everything, span, tile.T)
+        rows, columns, tile = (span, everything, tile) if by_rows else (everything, span, tile.T)
+        if dtype != np.float32:
+            yield rows, columns, tile
+            continue
+        first = rows.start or 0
+        for part in spans(len(tile), _SINGLE_TERMS):
+            yield slice(first + part.start, first + part.stop), columns, tile[part]
 
 
 def _sum_squares(tile: Any, weights: np.ndarray) -> np.ndarray:
