@@ -104,7 +104,7 @@ def run_recover(task: Task, key: jax.Array, *, plain: bool) -> sdgrad.Result:
     )
 
 
-def _noise_growth(n: int) -> float:
+def noise_growth(n: int) -> float:
     """‖g‖_q² for a standard normal g: how 𝓛 grows with the dimension."""
     q = 1 + math.log(n)
     return (n * 2 ** (q / 2) * scipy.special.gamma((q + 1) / 2) / math.sqrt(math.pi)) ** (2 / q)
@@ -139,7 +139,7 @@ def tune(method: str, task: Task, batch: int | None = None) -> Schedule:
     scaled by it, which keeps the dynamics.
     """
     pilot = dataclasses.replace(task, n=min(task.n, _PILOT_WIDTH * task.s), explicit=False)
-    growth = _noise_growth(task.n) / _noise_growth(pilot.n)
+    growth = noise_growth(task.n) / noise_growth(pilot.n)
     size = float(max(round(batch / growth), 1) if batch else 4 * task.s)
     slope = 1.0 if task.activation == 1 else 2.0
     rate, every = {

@@ -130,7 +130,7 @@ def restart(
         )
         updates, inner = current.update(updates, inner, params, **extra_args)
 
-        ended = (state.step + 1 >= length(state.stage)) | extra_args.get("end_stage", False)
+        ended = (state.step >= length(state.stage) - 1) | extra_args.get("end_stage", False)
         moved = _tree.add(params, updates)
         answer = states.eval_params(inner, moved)
         if answer is not moved:

@@ -71,7 +71,7 @@ def sparsify(
         if ended and every is None:
             due = jnp.any(jnp.stack(ended))
         else:
-            due = state.step + 1 >= length(state.count)
+            due = state.step >= length(state.count) - 1
         due |= extra_args.get("end_stage", False)
 
         def project(updates: Tree) -> Tree:

@@ -70,8 +70,9 @@ def lookbacks(state: optax.OptState) -> list[tuple[jax.Array, Tree]]:
 
 def recall(pairs: list[tuple[jax.Array, Tree]], params: Tree) -> Tree:
     """The earlier of the two points. Leaves that no SGE owns stay where they are."""
-    for _, previous in pairs:
-        params = overlay(previous, params)
+    for alpha, previous in pairs:
+        # With α = 0 the point is stale, and a zero weight would not cancel a NaN from it.
+        params = _tree.where(alpha == 0, params, overlay(previous, params))
     return params
 
 

@@ -1,0 +1,103 @@
+import csv
+import dataclasses
+import json
+import pathlib
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.special
+
+from sdgrad._cli import main
+from sdgrad._experiments import analytic, baselines, demo, recovery, reproduce
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+PNG = b"\x89PNG"
+
+
+def column(path, name, **where):
+    with path.open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if where.items() <= row.items()]
+    return np.array([float(row[name]) for row in rows])
+
+
+def test_demo_prints_a_table_and_saves_a_plot(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(demo, "TASK", dataclasses.replace(demo.TASK, n=40, s=2, budget=3000))
+    monkeypatch.setattr(demo, "TRIALS", 5)
+    assert main(["demo", "--out", str(tmp_path / "new")]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "-SR (" in line]
+    assert len(rows) == 2 and all(float(row[5]) < 5 for row in rows)
+    assert (tmp_path / "new/demo.png").read_bytes().startswith(PNG)
+
+
+def test_without_matplotlib_the_message_names_the_extra(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert main(["demo", "--out", str(tmp_path / "new")]) == 1
+    assert "sdgrad[plot]" in capsys.readouterr().err and not (tmp_path / "new").exists()
+
+
+def test_reproduce_draws_everything_resumes_and_refuses_other_settings(
+    tmp_path, capsys, monkeypatch
+):
+    task = baselines.Task(40, 2, 2000)
+    monkeypatch.setitem(recovery.SIZES, "quick", recovery.Size(task, task, 2, 1, 8, 16))
+    monkeypatch.setattr(recovery, "ACTIVATIONS", (0.5,))
+    command = ["reproduce", "--out", str(tmp_path)]
+    assert main(command) == 0
+    for name in reproduce.FIGURES:
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(PNG)
+        assert np.all(np.isfinite(column(tmp_path / f"{name}.csv", "value")))
+        assert json.loads((tmp_path / f"{name}.json").read_text(encoding="utf-8"))["format"] == 1
+    for method, corollary in (("SGE", 3), ("SAGD", 1)):
+        labels = (f"{method}, 2 trials", f"Corollary {corollary}'s bound on the mean")
+        gaps, bounds = (
+            column(tmp_path / "batch-size.csv", "value", curve=label) for label in labels
+        )
+        assert len(gaps) and np.all(gaps < bounds)
+
+    # A kill in mid-write leaves half a line. Only that trial is run again.
+    figure, calls, run = (tmp_path / "tails.csv").read_bytes(), [], recovery.Curve.run
+    (heavy, *_) = tmp_path.glob("trials/*t5.jsonl")
+    heavy.write_text(heavy.read_text()[:-40])
+    monkeypatch.setattr(recovery.Curve, "run", lambda *args: calls.append(1) or run(*args))
+    assert main([*command, "tails"]) == 0
+    assert len(calls) == 1 and (tmp_path / "tails.csv").read_bytes() == figure
+
+    capsys.readouterr()
+    assert main([*command, "--seed", "1"]) == main([*command, "--size", "paper"]) == 1
+    assert "seed 0, not 1" in capsys.readouterr().err
+    (tmp_path / "settings.json").write_text('{"format": 2}')
+    assert main(command) == 1 and "format version 2" in capsys.readouterr().err
+
+
+def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatch):
+    folder = shutil.copytree(pathlib.Path(__file__).parent / "fixtures/figures-1", tmp_path / "out")
+    monkeypatch.delattr(recovery.Curve, "run")
+    assert (
+        main(
+            ["reproduce", "conditioning", "--size", "paper", "--trials", "1", "--out", str(folder)]
+        )
+        == 0
+    )
+    errors = column(folder / "conditioning.csv", "value", curve="κ = 1, 1 trials", axis="samples")
+    assert errors.min() < 1e-4 and errors.max() > 1
+
+
+def test_quadrature_matches_the_closed_form_variance():
+    def moment(power):  # E|t|^power for Student's t₄
+        return (
+            2**power
+            * scipy.special.gamma((power + 1) / 2)
+            * scipy.special.gamma(2 - power / 2)
+            / np.sqrt(np.pi)
+        )
+
+    for x in (0.01, 0.5, 7.0):
+        mean = moment(1) / 2 + x**0.5 * moment(1.5)
+        square = moment(2) / 4 + x**0.5 * moment(2.5) + x * moment(3)
+        objective = x * moment(1) / 2 + 2 / 3 * x**1.5 * moment(1.5)
+        np.testing.assert_allclose(
+            analytic.oracle_moments(x, noisy=False), (square - mean**2, objective), rtol=1e-4
+        )

@@ -1,0 +1,255 @@
+import time
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sdgrad
+from sdgrad import Status, oracles, problems, sparsity
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+KEY, TARGET = jax.random.key(0), np.array([1.0, -2.0, 0.5], "float32")
+
+
+def distance(x, batch=None):
+    return jnp.sum((x - TARGET) ** 2) / 2
+
+
+def noisy(x, batch):
+    return distance(x) + jnp.mean(batch @ x)
+
+
+def normal_rows(key, size):
+    return jax.random.normal(key, (size, 3))
+
+
+EXACT = oracles.from_loss(distance, lambda key, size: jnp.zeros(size))
+NOISY = oracles.from_loss(noisy, normal_rows)
+
+
+def by_hand(opt, loss, params, steps):
+    def step(carry, _):
+        params, state = carry
+        updates, state = opt.update(sdgrad.grad(loss)(params, None, state=state), state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), sdgrad.eval_params(state, params)
+
+    return jax.lax.scan(step, (params, opt.init(params)), length=steps)[1]
+
+
+@pytest.mark.parametrize(
+    "opt", [sdgrad.sagd(0.05), sdgrad.multistage_sge(0.05, 4), optax.adam(0.1)]
+)
+def test_solve_is_the_plain_loop(opt):
+    result = sdgrad.solve(
+        opt, EXACT, jnp.zeros(3), key=KEY, budget=107, batch_size=10, metric=distance
+    )
+    path = by_hand(opt, distance, jnp.zeros(3), 10)
+    np.testing.assert_allclose(result.params, path[-1], rtol=1e-5)
+    assert (result.samples, result.iterations, result.status) == (100, 10, Status.FINISHED)
+    np.testing.assert_allclose(result.history.metric[1:11], jax.vmap(distance)(path), rtol=1e-4)
+    np.testing.assert_array_equal(result.history.iterations, np.minimum(np.arange(101), 10))
+    np.testing.assert_array_equal(result.history.samples, 10 * result.history.iterations)
+
+
+def test_solve_extrapolates_only_the_leaves_that_sge_owns():
+    def loss(params, batch):
+        return distance(params["w"] + params["b"]) + params["b"] ** 2
+
+    labels, params = {"w": "sge", "b": "sgd"}, {"w": jnp.zeros(3), "b": jnp.ones(())}
+    opt = optax.partition({"sge": sdgrad.sge(0.05, same_batch=True), "sgd": optax.sgd(0.1)}, labels)
+    result = sdgrad.solve(
+        opt, oracles.from_loss(loss, EXACT.sample), params, key=KEY, budget=6, batch_size=1
+    )
+    last = jax.tree.map(lambda path: path[-1], by_hand(opt, loss, params, 6))
+    chex.assert_trees_all_close(result.params, last, rtol=1e-5)
+
+
+def test_growing_batches_draw_exactly_their_rows_in_one_program():
+    drawn, traced = [], []
+
+    def sample(key, size):
+        traced.append(size)
+        jax.debug.callback(lambda: drawn.append(size))
+        return normal_rows(key, size)
+
+    oracle = oracles.from_loss(noisy, sample, microbatch=32)
+    opt = sdgrad.multistage_sge(0.1, 2, batch_size=[3, 7, 45, 301, 1000])
+    result = sdgrad.solve(opt, oracle, jnp.zeros(3), key=KEY, budget=4000)
+    jax.effects_barrier()
+    assert sum(drawn) == result.samples == 2 * (3 + 7 + 45 + 301) + 3000
+    assert max(drawn) <= 32 and len(traced) <= 5
+    count = len(traced)
+    sdgrad.solve(opt, oracle, jnp.ones(3), key=KEY, budget=9000)
+    assert len(traced) == count
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_microbatches_are_weighted_by_their_rows(traced):
+    # Each row reports the size of its microbatch: 64 + 64 + 8 + 1 + 1 if traced, else 64 + 64 + 10.
+    oracle = oracles.from_operator(
+        lambda x, rows: jnp.mean(rows), lambda key, size: jnp.full(size, float(size)), microbatch=64
+    )
+    found = oracle.gradient(KEY, [jnp.zeros(())], [2.0], jnp.int32(138) if traced else 138)
+    np.testing.assert_allclose(found, 2 * (2 * 64**2 + (66 if traced else 100)) / 138, rtol=1e-6)
+
+
+def test_microbatches_are_independent():
+    oracle = oracles.from_loss(noisy, normal_rows, microbatch=4)
+    draws = jax.vmap(lambda key: oracle.gradient(key, [TARGET], [1.0], 50))(
+        jax.random.split(KEY, 2000)
+    )
+    np.testing.assert_allclose(np.var(draws, axis=0), 1 / 50, rtol=0.12)
+
+
+def test_a_discontinuous_operator_finds_the_median():
+    oracle = oracles.from_operator(
+        lambda x, rows: jnp.mean(jnp.sign(x - rows)),
+        lambda key, size: jax.random.exponential(key, (size,)),
+    )
+    result = sdgrad.solve(
+        sdgrad.sge(0.02, same_batch=True), oracle, 0.0, key=KEY, budget=50_000, batch_size=1000
+    )
+    assert abs(result.params - np.log(2)) < 0.04
+
+
+def test_arrays_reach_least_squares():
+    random = np.random.default_rng(0)
+    design, target = random.normal(size=(200, 3)), random.normal(size=200)
+    oracle = oracles.from_arrays(
+        lambda x, rows: jnp.mean((rows[0] @ x - rows[1]) ** 2), (design, target)
+    )
+    result = sdgrad.solve(
+        sdgrad.smd(0.2), oracle, jnp.zeros(3), key=KEY, budget=100_000, batch_size=100
+    )
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(design, target)[0], atol=0.015)
+
+
+def test_an_oracle_of_ones_own_may_count_past_int32():
+    class Exact(oracles.Oracle):
+        def gradient(self, key, points, weights, size):
+            return sum(weight * (x - TARGET) for x, weight in zip(points, weights, strict=True))
+
+    batch = 2**30 - 1
+    result = sdgrad.solve(
+        optax.sgd(0.5), Exact(), jnp.zeros(3), key=KEY, budget=21 * batch - 1, batch_size=batch
+    )
+    assert int(result.samples) == 20 * batch and result.iterations == 20
+    np.testing.assert_allclose(result.params, TARGET, atol=1e-5)
+
+
+def test_a_run_cut_mid_stage_is_sparse():
+    opt = sdgrad.sge_sr(1.0, sparsity.top_k(1), 10)
+    result = sdgrad.solve(opt, NOISY, jnp.zeros(3), key=KEY, budget=1500, batch_size=100)
+    assert np.flatnonzero(result.params).tolist() == [1]
+
+
+def test_failures_show_in_the_status_and_spare_other_trials():
+    def run(rate, cliff):
+        def loss(x, batch):
+            return noisy(x, batch) * jnp.where(x[0] > cliff, jnp.nan, 1)
+
+        oracle, opt = oracles.from_loss(loss, normal_rows), sdgrad.smd(rate, averaging=1.0)
+        return sdgrad.solve(
+            opt, oracle, jnp.zeros(3), key=KEY, budget=6000, batch_size=100, metric=distance
+        )
+
+    rates, cliffs = jnp.array([0.1, 0.1, 2.15, 50.0]), jnp.array([jnp.inf, 0.5, jnp.inf, jnp.inf])
+    results = jax.jit(jax.vmap(run))(rates, cliffs)
+    assert results.status.tolist() == [
+        Status.FINISHED,
+        Status.NOT_FINITE,
+        Status.DIVERGED,
+        Status.DIVERGED,
+    ]
+    assert results.ok.tolist() == [True, False, False, False] and "NaN" in results.message[1]
+    chex.assert_tree_all_finite((results.params, results.history))
+    assert 0.5 < results.params[1, 0] < 0.6 and np.abs(results.params[2:]).max() < 250
+    for index in (0, 1):
+        alone = run(float(rates[index]), float(cliffs[index]))
+        chex.assert_trees_all_close(
+            jax.tree.map(lambda x, i=index: x[i], results), alone, atol=1e-5
+        )
+
+
+def test_a_run_that_recovers_from_a_wild_batch_has_not_failed():
+    def sample(key, size):
+        return normal_rows(key, size) * jnp.where(jax.random.uniform(key) < 0.01, 1e4, 1)
+
+    oracle = oracles.from_loss(noisy, sample)
+    result = sdgrad.solve(
+        optax.sgd(0.5),
+        oracle,
+        jnp.zeros(3),
+        key=KEY,
+        budget=5000,
+        batch_size=20,
+        metric=distance,
+        records=250,
+    )
+    assert result.history.metric.max() > 1e4 and result.ok and distance(result.params) < 0.2
+
+
+def sparse_run(key):
+    problem = problems.sparse_glr(key, 40, 3)
+    opt = sdgrad.sge_sr(3.0, sparsity.top_k(3), 10, batch_size=[20, 40])
+    return sdgrad.solve(
+        opt, problem.oracle, jnp.zeros(40), key=key, budget=1000, metric=problem.error
+    )
+
+
+def test_under_vmap_top_k_stays_behind_a_branch():
+    def unguarded(jaxpr):
+        for step in jaxpr.eqns:
+            yield step.primitive.name
+            for value in step.params.values() if step.primitive.name != "cond" else ():
+                if hasattr(value, "jaxpr"):
+                    yield from unguarded(value.jaxpr)
+
+    def run(key):
+        opt = sdgrad.sge_sr(1.0, sparsity.top_k(1), 10)
+        return sdgrad.solve(opt, NOISY, jnp.zeros(3), key=key, budget=500, batch_size=10)
+
+    program = jax.make_jaxpr(jax.vmap(run))(jax.random.split(KEY, 3))
+    names = set(unguarded(program.jaxpr))
+    assert "top_k" in str(program) and "cond" in names and "top_k" not in names
+
+
+def test_solve_lowers_for_accelerators_at_full_precision():
+    exported = jax.export.export(
+        jax.jit(lambda key: sparse_run(key).params), platforms=["cuda", "tpu"]
+    )(KEY)
+    products = [
+        line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line
+    ]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_trials_do_not_depend_on_the_chunk_size():
+    def run(key):
+        return sdgrad.solve(
+            sdgrad.sagd(0.01), NOISY, jnp.zeros(3), key=key, budget=200, batch_size=10
+        )
+
+    one, three, default = (sdgrad.trials(run, KEY, 7, chunk_size=size) for size in (1, 3, None))
+    chex.assert_trees_all_close(one, three, default, atol=1e-6)
+    np.testing.assert_allclose(one.params[5], run(jax.random.fold_in(KEY, 5)).params, atol=1e-6)
+    assert len(np.unique(one.params[:, 0])) == 7
+    expected = np.quantile(one.params, [0.1, 0.5, 0.9], axis=0)
+    np.testing.assert_allclose(sdgrad.deciles(one.params), expected, rtol=1e-5)
+
+
+def test_a_long_run_shows_progress_only_if_asked(capsys):
+    def sample(key, size):
+        jax.debug.callback(lambda: time.sleep(0.04))
+        return jnp.zeros(size)
+
+    oracle, opt = oracles.from_loss(distance, sample), optax.sgd(0.1)
+    sdgrad.solve(opt, oracle, jnp.zeros(3), key=KEY, budget=35, batch_size=1)
+    assert capsys.readouterr() == ("", "")
+    sdgrad.solve(opt, oracle, jnp.zeros(3), key=KEY, budget=35, batch_size=1, progress=True)
+    assert "100%" in capsys.readouterr().err
