@@ -187,7 +187,7 @@ def scaling():
     times = race(*calls, repeats=3)
     sizes = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs]
     for index, name in ((1, "n"), (2, "the budget")):
-        detail = f"{times[index]:.2f} s and {sizes[index]:.0f} MB against {times[0]:.2f} s and {sizes[0]:.0f} MB"
+        detail = " against ".join(f"{times[i]:.2f} s and {sizes[i]:.0f} MB" for i in (index, 0))
         yield f"Ten times {name}", "12 times", f"{times[index] / times[0]:.1f} times", detail, ""
 
 

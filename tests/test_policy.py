@@ -87,9 +87,20 @@ def test_without_refinement_every_stage_is_sge_sr():
 
 N, S, BUDGET = 200, 8, 40_000
 USUAL = {
-    "loss_scale": 1.0, "feature_scale": 1.0, "solution_scale": 1.0, "noise": 0.01, "mean": 0.0, "chain": 0.0,
-    "skew": 0.0, "kind": 0.0, "wild_chance": 0.0, "wild_size": 0.0, "smallest": 1.0, "start": 0.0, "atoms": 8.0,
-}  # fmt: skip
+    "loss_scale": 1.0,
+    "feature_scale": 1.0,
+    "solution_scale": 1.0,
+    "noise": 0.01,
+    "mean": 0.0,
+    "chain": 0.0,
+    "skew": 0.0,
+    "kind": 0.0,
+    "wild_chance": 0.0,
+    "wild_size": 0.0,
+    "smallest": 1.0,
+    "start": 0.0,
+    "atoms": 8.0,
+}
 SQUARED, HUBER, LOGISTIC, CONCAVE = 0.0, 1.0, 2.0, 3.0
 
 
@@ -133,9 +144,13 @@ def on_own_loss(key, settings):
     kept = rows[:, support] / z["feature_scale"]
     limit = jnp.sqrt(jnp.trace(jnp.linalg.inv(kept.T @ (weights[:, None] * kept) / 4000)) / BUDGET)
     return sdgrad.recover(
-        oracles.from_loss(loss, sample), z["start"] * truth, sparsity.top_k(S), key=key, budget=BUDGET,
+        oracles.from_loss(loss, sample),
+        z["start"] * truth,
+        sparsity.top_k(S),
+        key=key,
+        budget=BUDGET,
         metric=lambda x: jnp.linalg.norm((x - truth) / z["solution_scale"]) / limit,
-    )  # fmt: skip
+    )
 
 
 def own(**changes):
@@ -214,9 +229,13 @@ def test_structured_recovery(draw, structure):
     def run(key):
         problem = draw(key)
         return sdgrad.recover(
-            problem.oracle, 0 * problem.solution, structure, key=key, budget=BUDGET,
+            problem.oracle,
+            0 * problem.solution,
+            structure,
+            key=key,
+            budget=BUDGET,
             metric=lambda x: problem.error(x) / problem.known_support_error(BUDGET),
-        )  # fmt: skip
+        )
 
     assert_near_limit(over_seeds(run), 2.5)
 
@@ -267,6 +286,22 @@ def test_trials_under_vmap_are_independent_in_float64():
     assert results.history.metric[0, -1] < 1e-14 and results.history.metric[2, -1] < 5e-3
 
 
+@pytest.mark.usefixtures("quick_compile")
+def test_one_atom_of_a_dense_problem_ends_at_the_optimum_on_its_support():
+    random = np.random.default_rng(0)
+    design = random.normal(size=(50, 4)) + 1
+    target = design @ np.array([3.0, 0.5, -0.4, 0.3])
+    whole = oracles.from_loss(
+        lambda x, _: jnp.mean((design @ x - target) ** 2), lambda key, size: jnp.zeros(size)
+    )
+    result = sdgrad.recover(
+        whole, jnp.zeros(4), sparsity.top_k(1), key=KEYS[0], budget=10**6, tol=1e-5
+    )
+    best = design[:, 0] @ target / np.sum(design[:, 0] ** 2)
+    np.testing.assert_allclose(result.params, [best, 0, 0, 0], rtol=1e-4)
+    assert result.ok and result.samples < 10**5
+
+
 @jax.jit
 def on_least_squares(key, condition, noise):
     turn = jax.random.orthogonal(key, 20)
@@ -278,9 +313,12 @@ def on_least_squares(key, condition, noise):
 
     oracle = oracles.from_loss(lambda x, batch: jnp.mean((batch[0] @ x - batch[1]) ** 2), sample)
     return sdgrad.minimize(
-        oracle, jnp.zeros(20), key=key, budget=BUDGET,
+        oracle,
+        jnp.zeros(20),
+        key=key,
+        budget=BUDGET,
         metric=lambda x: jnp.sum((root @ (x - truth)) ** 2) / (20 * noise**2 / BUDGET),
-    )  # fmt: skip
+    )
 
 
 @pytest.mark.parametrize("noise", [0.001, 1.0])

@@ -2,6 +2,7 @@
 
 calibration   once: the problem's units, and coordinates in which it is well conditioned
 probes        before a stage: L and 𝓛 where the stage starts
+refining      the geometry of the last phase
 rules         the stage's step, batch and length; and what its outcome calls for next
 stage         the SGE steps themselves
 estimate      after a stage: pooling it with those before, and choosing the next support

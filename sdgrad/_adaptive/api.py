@@ -121,7 +121,7 @@ def recover(
     """
     check_structure(structure)
     params, key, budget = drive.check_run(params, key, budget)
-    settings = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
+    settings: dict[str, Any] = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
     policy = make_policy(params, budget, structure, structure.geometry, **settings)
     return drive.drive(
         policy, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress
@@ -159,7 +159,7 @@ def minimize(
     True
     """
     params, key, budget = drive.check_run(params, key, budget)
-    settings = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
+    settings: dict[str, Any] = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
     policy = make_policy(params, budget, None, check_geometry(geometry), **settings)
     return drive.drive(
         policy, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress

@@ -39,6 +39,8 @@ class Belief(NamedTuple):
     status: jax.Array
     close_calls: jax.Array
     """Stages in a row that met the tolerance."""
+    closing: jax.Array
+    """Whether the support has shrunk to the structure's level for good."""
 
 
 class Setting(NamedTuple):
@@ -82,7 +84,18 @@ def initial(point: Tree, structure: Structure | None, radius: jax.Array) -> Beli
     pool = estimate.Pool(answer, empty, zero, zero + jnp.inf)
     status, count = jnp.int32(Status.STILL_CONVERGING), jnp.int32(0)
     return Belief(
-        answer, point, support, pool, empty, radius, zero, zero, 1 / radius, status, count
+        answer,
+        point,
+        support,
+        pool,
+        empty,
+        radius,
+        zero,
+        zero,
+        1 / radius,
+        status,
+        count,
+        count > 0,
     )
 
 
@@ -104,14 +117,16 @@ def _locate(
         return new._replace(answer=answer, origin=answer), surprise
     fitted = _tree.where(refining, structure.restrict(old.support, pool.point), pool.point)
     # The largest atom of pure noise: what is no larger cannot be told from zero.
-    floor, late = structure.geometry.dual_norm(pool.noise), setting.spent >= SIGNIFICANT_AFTER
+    floor = structure.geometry.dual_norm(pool.noise)
+    closing = old.closing | (setting.spent >= CLOSING_AFTER)
+    late = closing | (setting.spent >= SIGNIFICANT_AFTER)
     answer, support = estimate.select(
         structure,
         fitted,
         pool.point,
         floor=jnp.where(late | ((surprise < 1) & (summary.jitter < setting.reach / 8)), floor, 0),
-        entry_floor=jnp.where(setting.spent >= CLOSING_AFTER, 0.9 * floor, 0),
-        most=jnp.where(setting.spent >= CLOSING_AFTER, 1, 2) * structure.level,
+        entry_floor=jnp.where(closing, 0.9 * floor, 0),
+        most=jnp.where(closing, 1, 2) * structure.level,
     )
     origin = structure.restrict(support, _tree.where(refining, fitted, answer))
     return new._replace(answer=answer, origin=origin, support=support), surprise
@@ -159,6 +174,10 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
     calm = jnp.where(refining, surprise < 5, ~aligned) & ~progressed & (moved < 0.3 * size)
     close = (moved <= (setting.tol or -1) * size) & (progressed | ~drifting)
     close_calls = jnp.where(close, old.close_calls + 1, 0)
+    # A fit that leans on atoms beyond the answer's must be redone without them before it stops.
+    settled = exact | (close_calls >= 2)
+    spare = _length(_tree.subtract(old.origin, old.answer))
+    finished = settled & (spare <= max(setting.tol or 0, 10 * resolution) * size)
     status = jnp.where(calm | exact, int(Status.NOISE_FLOOR), int(Status.STILL_CONVERGING))
     new = new._replace(
         pool=new.pool._replace(samples=new.pool.samples * jnp.where(biased, 0.4, 1)),
@@ -167,8 +186,9 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
         level=level,
         batch=batch,
         curvature=setting.curvature,
-        status=jnp.where(close_calls >= 2, int(Status.TOLERANCE), status).astype(jnp.int32),
+        status=jnp.where(finished & ~exact, int(Status.TOLERANCE), status).astype(jnp.int32),
         close_calls=close_calls,
+        closing=old.closing | settled,
     )
     return Lesson(
         belief=new,
@@ -177,5 +197,5 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
         ),
         outcome=_tree.where(refining, mean, new.answer),
         suspect=~failed & (gain < 3) & ((moved > 1.5 * before) | (moved > 0.2 * size)),
-        finished=exact | (close_calls >= 2),
+        finished=finished,
     )

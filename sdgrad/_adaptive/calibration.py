@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _random, _tree
-from sdgrad._adaptive.coordinates import Coordinates, Transformed
+from sdgrad._adaptive.coordinates import Coordinates, Transformed, resolution
 from sdgrad._tree import Tree, matmul
 from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle
@@ -44,7 +44,7 @@ def find_units(
     dtype, start = _tree.wide_dtype(params), _tree.widen(params)
     dtypes = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), params)
     signs = random_signs(key, start)
-    nearest = jnp.maximum(_tree.norm(start) * Coordinates(dtypes, None).resolution() ** 0.5, 1e-20)
+    nearest = jnp.maximum(_tree.norm(start) * resolution(dtypes) ** 0.5, 1e-20)
 
     def call(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         calls, sizes, radius, low, high, _, _ = carry
@@ -139,6 +139,12 @@ def _shrink(logs: jax.Array, seen: jax.Array, noise: jax.Array) -> jax.Array:
     return jnp.where(outlying, logs, reliability * logs)
 
 
+def _evening_factors(curvatures: jax.Array, logs: jax.Array) -> jax.Array:
+    """Scales that undo `logs` and keep the Hessian's trace, and so the radius's meaning."""
+    factors = jnp.exp(-logs / 2)
+    return factors * jax.lax.rsqrt(_tree.nonzero(jnp.sum(curvatures * factors**2)))
+
+
 def _repeat(
     improve: Callable[[Coordinates, jax.Array], tuple[Coordinates, jax.Array]],
     found: Calibration,
@@ -175,9 +181,7 @@ def find_scales(
         noise = jnp.sum(gaps**2) / (4 * jnp.maximum(jnp.sum(twice), 1).astype(gaps.dtype))
         curvatures = _curvatures(moments)
         logs = _shrink(jnp.log(_tree.nonzero(curvatures)), twice & (curvatures > 0), noise)
-        # Probes then change the gradient about as much as before, whatever the new scales.
-        factors = jnp.exp(-logs / 2)
-        factors *= jax.lax.rsqrt(_tree.nonzero(jnp.sum(curvatures * factors**2)))
+        factors = _evening_factors(curvatures, logs)
         scales = jax.tree.map(_tree.scale, _tree.split(factors, point), old.scales)
         return old._replace(scales=scales), logs
 
@@ -210,8 +214,7 @@ def find_basis(
         weakest = jnp.min(curvatures, where=seen, initial=1.0)
         logs = jnp.log(jnp.maximum(curvatures, weakest))
         logs = _shrink(logs, jnp.ones_like(seen), jnp.asarray(1.3 * dimension / probes, logs.dtype))
-        factors = jnp.exp(-logs / 2)
-        factors *= jax.lax.rsqrt(_tree.nonzero(jnp.sum(curvatures * factors**2)))
+        factors = _evening_factors(curvatures, logs)
         basis = matmul(old.basis, vectors * factors[None, :])
         inverse = matmul(vectors.T / factors[:, None], old.inverse)
         return old._replace(basis=basis, inverse=inverse), logs

@@ -16,6 +16,11 @@ def _apply(matrix: jax.Array, tree: Tree) -> Tree:
     return _tree.cast_like(_tree.split(matmul(matrix, _tree.flatten(tree)), tree), tree)
 
 
+def resolution(params: Tree) -> float:
+    """The relative rounding error of the parameters."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(params))
+
+
 class Coordinates(NamedTuple):
     """params = scales·(basis @ point), and the loss is divided by `unit`."""
 
@@ -23,8 +28,8 @@ class Coordinates(NamedTuple):
     """A zero of each parameter's dtype. Points have at least float32."""
     unit: jax.Array
     scales: Tree = None
-    basis: jax.Array | None = None
-    inverse: jax.Array | None = None
+    basis: Tree = None
+    inverse: Tree = None
 
     def to_params(self, point: Tree) -> Tree:
         if self.basis is not None:
@@ -44,10 +49,6 @@ class Coordinates(NamedTuple):
         if self.scales is not None:
             gradient = jax.tree.map(jnp.multiply, self.scales, gradient)
         return gradient if self.basis is None else _apply(self.basis.T, gradient)
-
-    def resolution(self) -> float:
-        """The relative rounding error of the parameters."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self.dtypes))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Pool(NamedTuple):
 
 
 def _combine(weights: jax.Array, legs: Tree) -> Tree:
-    def combine(leaf: jax.Array) -> jax.Array:
+    def combine(leaf: jax.Array) -> Tree:
         return sum(_tree.like(weight, leaf) * leaf[index] for index, weight in enumerate(weights))
 
     return jax.tree.map(combine, legs)
@@ -73,9 +73,7 @@ def summarise(
     bend_signs, trend_signs, recent = (
         jnp.asarray(x, levels.dtype) for x in (_BEND, _TREND, _RECENT)
     )
-    trend, even_bend = (
-        _square(_combine(signs, legs.point)) for signs in (trend_signs, bend_signs)
-    )
+    trend, even_bend = (_square(_combine(signs, legs.point)) for signs in (trend_signs, bend_signs))
 
     # Legs of about the same level count alike: steps then telescope, which averaging relies on.
     lowest = jnp.maximum(2 * jnp.min(levels[1:]), jnp.finfo(levels.dtype).tiny)

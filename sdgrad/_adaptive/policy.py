@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from sdgrad import _random, _tree
 from sdgrad._adaptive import belief, calibration, probes, rules, stage
-from sdgrad._adaptive.coordinates import Coordinates, Transformed
+from sdgrad._adaptive.coordinates import Coordinates, Transformed, resolution
 from sdgrad._adaptive.refining import Refining, Shape
 from sdgrad._drivers.checkpoint import pattern, sketch
 from sdgrad._drivers.result import Result, Status
@@ -224,7 +224,7 @@ class Policy:
             budget=_tree.like(state.budget.approximate(), state.reach),
             geometry=self._geometry(state),
             smoothness=state.constants.smoothness,
-            resolution=state.coordinates.resolution(),
+            resolution=resolution(state.coordinates.dtypes),
             tol=self.tol,
         )
         lesson = belief.learn(old, state.run, plan, setting)

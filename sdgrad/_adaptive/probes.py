@@ -107,8 +107,8 @@ def measure(
         direction, stiff, response, move, divergence, last, found = carry
         space, paired = geometry, index >= PAIRS
         if isinstance(geometry, Refining):
-            # The pairs measure what is left once the stiff direction is taken out.
-            plain = Shape(stiff, 0 * radius, None, _tree.zeros(point))
+            # The pairs measure what is left once the stiff direction is all but taken out.
+            plain = Shape(stiff, jnp.full_like(radius, 1e-3), None, _tree.zeros(point))
             space = dataclasses.replace(geometry, shape=plain)
 
         def aim() -> tuple[Tree, jax.Array]:

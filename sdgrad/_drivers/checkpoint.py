@@ -125,10 +125,10 @@ class Store:
                 raise ValueError(f"{name} fails its checksum")
             if jax.dtypes.issubdtype(leaves[index].dtype, jax.dtypes.prng_key):
                 impl = jax.random.key_impl(leaves[index])
-                leaves[index] = jax.random.wrap_key_data(array, impl=impl)
+                leaves[index] = jax.random.wrap_key_data(jax.numpy.asarray(array), impl=impl)
             else:
                 leaves[index] = jax.numpy.asarray(array)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def resume(self, fresh: Tree, first_gradient_size: jax.Array) -> Tree:
         """The newest sound state, or `fresh`, which is the run after its first step."""
@@ -150,7 +150,7 @@ class Store:
                 return state
         if found:
             raise ValueError(
-                f"Every checkpoint in {self._folder} is damaged; choose another folder to start anew."
+                f"Every checkpoint in {self._folder} is damaged; choose another folder."
             )
         return fresh
 

@@ -66,7 +66,7 @@ class Sharded(Oracle):
             key, points, weights, traced_size = question
             rows = size if traced_size is None else traced_size
             device = jax.lax.axis_index(axes)
-            share = structure.unflatten(arrays)._share(
+            share = jax.tree.unflatten(structure, arrays)._share(
                 key, points, weights, rows, device, self.mesh.size, self.unit
             )
             total = jax.lax.psum(_tree.flatten(share), axes)

@@ -266,7 +266,8 @@ def solve(
     >>> problem = sdgrad.problems.sparse_glr(jax.random.key(0), n=1000, s=5, noise=0.01)
     >>> opt = sdgrad.sge_sr(10.0, sdgrad.sparsity.top_k(5), every=20)
     >>> result = solve(
-    ...     opt, problem.oracle, jnp.zeros(1000), key=jax.random.key(1), budget=10_000, batch_size=50
+    ...     opt, problem.oracle, jnp.zeros(1000),
+    ...     key=jax.random.key(1), budget=10_000, batch_size=50,
     ... )
     >>> result.message, bool(problem.error(result.params) < 0.01)
     ('spent the budget', True)

@@ -19,7 +19,8 @@ def demo(folder: pathlib.Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     print(
         f"Recovering {TASK.s} of {TASK.n:,} coefficients from {TASK.budget:,} observations with "
-        f"noise {TASK.noise}, {TRIALS} trials.\nTuning SMD-SR on other seeds; recover needs none.\n",
+        f"noise {TASK.noise}, {TRIALS} trials.\n"
+        "SMD-SR is first tuned on other seeds; recover has nothing to tune.\n",
         flush=True,
     )
     schedule = baselines.tune("SMD-SR", TASK, BATCH)

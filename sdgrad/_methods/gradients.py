@@ -19,7 +19,7 @@ def extrapolate(gradient: Tree, earlier: Tree, lookbacks: list[tuple[jax.Array, 
         for index, twin in enumerate(states.owned(previous, gradient)):
             if twin is not None:
                 leaves[index] = _tree.add(leaves[index], changes[index], alpha)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def value_and_grad(loss: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:

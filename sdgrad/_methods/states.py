@@ -34,12 +34,14 @@ def owned(copy: Tree, params: Tree) -> list[jax.Array | None]:
     def masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    twins, structure = jax.tree.flatten(copy, is_leaf=masked)
+    twins = jax.tree.leaves(copy, is_leaf=masked)
     leaves = jax.tree.leaves(params)
     try:
         if len(twins) != len(leaves):  # One mask may cover a whole subtree.
-            pairs = zip(twins, structure.flatten_up_to(params), strict=True)
-            twins = [twin for twin, part in pairs for _ in jax.tree.leaves(part)]
+            spread = jax.tree.map(
+                lambda twin, part: [twin] * len(jax.tree.leaves(part)), copy, params, is_leaf=masked
+            )
+            twins = jax.tree.leaves(spread, is_leaf=masked)
         for twin, leaf in zip(twins, leaves, strict=True):
             if not masked(twin) and jnp.shape(twin) != jnp.shape(leaf):
                 raise ValueError(f"{jnp.shape(twin)} != {jnp.shape(leaf)}")
@@ -54,7 +56,9 @@ def overlay(copy: Tree, params: Tree) -> Tree:
     """`params`, with the leaves that a state owns taken from its copy."""
     leaves, structure = jax.tree.flatten(params)
     pairs = zip(owned(copy, params), leaves, strict=True)
-    return structure.unflatten([x if twin is None else _tree.like(twin, x) for twin, x in pairs])
+    return jax.tree.unflatten(
+        structure, [x if twin is None else _tree.like(twin, x) for twin, x in pairs]
+    )
 
 
 def answer_unless(fresh: jax.Array, inner: optax.OptState, params: Tree) -> Tree:

@@ -45,7 +45,7 @@ class ConstrainedL1(L1):
                 return _tree.flatten(jax.tree.map(jnp.full_like, params, bound.over(params)))
             except (ValueError, TypeError) as error:
                 raise ValueError(
-                    f"{bound.name} does not match params; pass a number, or bounds shaped like them."
+                    f"{bound.name} does not match params; pass a number, or bounds of their shape."
                 ) from error
 
         return flatten(self.lower), flatten(self.upper)

@@ -1,6 +1,7 @@
 """A scalar root finder for the constrained prox-mappings."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ def decreasing_root(function: Function, low: jax.Array, high: jax.Array) -> jax.
 
     def search(evaluate: Function, _: jax.Array) -> jax.Array:
         # Chandrupatla's method: `new` and `far` bracket the root, `old` was dropped last.
-        def narrow(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             new, at_new, far, at_far, fraction = carry
             trial = new + fraction * (far - new)
             at_trial = evaluate(trial)
@@ -36,7 +37,7 @@ def decreasing_root(function: Function, low: jax.Array, high: jax.Array) -> jax.
             fraction = jnp.clip(jnp.where(smooth, parabola, 0.5), margin, 1 - margin)
             return trial, at_trial, far, at_far, fraction
 
-        def is_open(carry: tuple[jax.Array, ...]) -> jax.Array:
+        def is_open(carry: tuple[Any, ...]) -> jax.Array:
             new, at_new, far, at_far, _ = carry
             crosses = jnp.sign(at_new) * jnp.sign(at_far) < 0
             return crosses & (jnp.abs(far - new) > tolerance * (1 + jnp.abs(new)))

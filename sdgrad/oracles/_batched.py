@@ -37,7 +37,7 @@ def weighted_sum(
             if jax.tree.map(jnp.shape, value) != jax.tree.map(jnp.shape, point):
                 raise ValueError(
                     f"operator returned {jax.tree.map(jnp.shape, value)} for params "
-                    f"{jax.tree.map(jnp.shape, point)}; return the mean over rows, shaped like params."
+                    f"{jax.tree.map(jnp.shape, point)}; return a mean over rows, like params."
                 )
             total = _tree.add(total, value, weight)
     return total

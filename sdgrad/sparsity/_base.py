@@ -24,7 +24,7 @@ class Structure(abc.ABC):
 
     @abc.abstractmethod
     def support(self, point: Tree, most: int, keep: Scalar, floor: Scalar) -> Tree:
-        """The `keep` largest atoms that exceed `floor`. `most` ≥ `keep` is static, to fix shapes."""
+        """The `keep` largest atoms above `floor`. `most` ≥ `keep` is static, to fix shapes."""
 
     @abc.abstractmethod
     def restrict(self, support: Tree, vector: Tree) -> Tree:

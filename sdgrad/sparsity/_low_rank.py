@@ -14,7 +14,7 @@ from sdgrad.sparsity._base import Structure
 
 @dataclasses.dataclass(frozen=True)
 class LowRank(Structure):
-    """A support holds singular vectors; its subspace is the tangent space of the rank's manifold."""
+    """A support holds singular vectors; its subspace is the tangent space at that rank."""
 
     level: int
     exempt: _layout.PerLeaf
@@ -47,7 +47,9 @@ class LowRank(Structure):
 
         leaves, structure = jax.tree.flatten(vector)
         pairs = zip(support, leaves, strict=True)
-        return structure.unflatten([x if v is None else tangent(v[0], v[1], x) for v, x in pairs])
+        return jax.tree.unflatten(
+            structure, [x if v is None else tangent(v[0], v[1], x) for v, x in pairs]
+        )
 
     def check(self, params: Tree) -> None:
         shapes = jax.tree.leaves(jax.eval_shape(self._matrices, params))
