@@ -111,11 +111,15 @@ def test_other_settings_and_newer_formats_are_refused_and_left_intact(tmp_path, 
 
 
 @pytest.mark.parametrize("run", [solve, recover])
-def test_checkpoints_of_format_1_resume(run, tmp_path):
+def test_checkpoints_of_format_1_resume(run, tmp_path, monkeypatch):
     folder = shutil.copytree(HERE / "fixtures" / f"checkpoint-1-{run.__name__}", tmp_path / "run")
     (stored,) = folder.iterdir()
+    restored, read = [], checkpoint.Store._read
+    monkeypatch.setattr(
+        checkpoint.Store, "_read", lambda *args: restored.append(read(*args)) or restored[-1]
+    )
     result = run(folder)
-    assert stored.exists() and result.samples > int(stored.name.split("-")[1])
+    assert restored[0].drawn.exact() == int(stored.name.split("-")[1]) < result.samples
     assert result.ok and PROBLEM.error(result.params) < 0.05
 
 

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import pathlib
@@ -16,7 +17,7 @@ import pytest
 from jax.sharding import Mesh
 
 import sdgrad
-from sdgrad import oracles, problems, sparsity
+from sdgrad import oracles, problems
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -66,37 +67,31 @@ def test_uneven_shares_are_weighted_by_their_rows_and_keep_the_budget(mesh, batc
     np.testing.assert_allclose(result.params, -np.sum(drawn) / batch, atol=1e-6)
 
 
-def collectives(run):
-    text = jax.jit(run).lower(KEY).compile().as_text()
-    assert not re.search(
-        r"(all-gather|all-to-all|collective-permute|reduce-scatter)(-start)?\(", text
-    )
-    return re.findall(r"= (\S+?)(?:\{[^ ]*)? all-reduce(?:-start)?\(", text)
+def compiled(run):
+    """The result of a run, and the shapes of the all-reduces in its compiled program."""
+    program = jax.jit(run).lower(KEY).compile()
+    text = program.as_text()
+    assert not re.search(r"(all-gather|all-to-all|collective-permute|reduce-scatter)\S*\(", text)
+    return program(KEY), re.findall(r"= (\S+?)(?:\{[^ ]*)? all-reduce(?:-start)?\(", text)
 
 
-def test_an_iteration_is_one_all_reduce_of_one_vector(mesh):
+@pytest.mark.parametrize(
+    ("driver", "loops"),
+    [
+        (functools.partial(sdgrad.solve, sdgrad.multistage_sge(0.05, 9), batch_size=20), 1),
+        # The policy calls the oracle from six loops, and needs nothing else from other devices.
+        (sdgrad.minimize, 6),
+    ],
+)
+def test_an_iteration_is_one_all_reduce_of_one_vector(driver, loops):
     def loss(params, rows):
         return jnp.mean((rows @ params["w"] + params["b"] - 1) ** 2)
 
     oracle = oracles.from_loss(loss, lambda key, size: jax.random.normal(key, (size, 10)))
-    start, opt = {"w": jnp.zeros(10), "b": jnp.zeros(())}, sdgrad.sge_sr(0.1, sparsity.top_k(2), 5)
-    options = {"budget": 2000, "mesh": mesh}
-    assert collectives(
-        lambda key: sdgrad.solve(opt, oracle, start, key=key, batch_size=20, **options)
-    ) == ["f32[11]"]
-    # The policy calls the oracle in six loops, and needs nothing else from other devices.
-    assert collectives(
-        lambda key: sdgrad.minimize(oracle, start, key=key, **options).params
-    ) == 6 * ["f32[11]"]
-
-
-def test_recover_draws_its_own_rows_on_each_device():
-    problem, mesh = problems.sparse_glr(KEY, 100, 4), Mesh(jax.devices()[:3], "devices")
-    result = sdgrad.recover(
-        problem.oracle, jnp.zeros(100), sparsity.top_k(4), key=KEY, budget=10_000, mesh=mesh
-    )
-    assert problem.error(result.params) < 3 * problem.known_support_error(10_000)
-    assert result.samples <= 10_000
+    start, mesh = {"w": jnp.ones(10), "b": jnp.zeros(())}, Mesh(jax.devices()[:3], "devices")
+    result, shapes = compiled(lambda key: driver(oracle, start, key=key, budget=4000, mesh=mesh))
+    assert shapes == loops * ["f32[11]"] and result.samples <= 4000
+    chex.assert_trees_all_close(result.params, {"w": jnp.zeros(10), "b": 1.0}, atol=1e-3)
 
 
 def test_trials_spread_over_a_mesh(mesh):

@@ -111,7 +111,8 @@ def drive(
     store = None
     if checkpoint is not None:
         settings = {"budget": budget, "key": describe(key), "params": describe(params)}
-        store = Store(checkpoint, runner.settings(params) | settings, shared=hosts)
+        own = runner.settings(params)  # These depend on `params`, so they are compared after.
+        store = Store(checkpoint, {"driver": own["driver"]} | settings | own, shared=hosts)
 
     oracle, inputs = as_oracle(oracle), (params, key, Tally.of(budget))
     if mesh is not None:
