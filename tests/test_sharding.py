@@ -35,7 +35,8 @@ def mesh():
 
 
 def test_rows_spread_unevenly_over_a_grid_match_one_device():
-    sharded = host.run(mesh=jax.make_mesh((2, 4), ("x", "y")))
+    grid = jax.make_mesh((2, 4), ("x", "y"))
+    sharded = jax.jit(lambda: host.run(mesh=grid))()
     chex.assert_trees_all_close(jax.device_get(sharded), jax.device_get(host.run()), atol=1e-6)
 
 

@@ -10,14 +10,13 @@ import time
 from typing import Any, Protocol, TypeAlias
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from sdgrad import _checks, _memory, _random, _tree
+from sdgrad import _checks, _control, _memory, _random, _tree
 from sdgrad._drivers import sharding
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.result import Result
@@ -49,13 +48,6 @@ class Runner(Protocol):
         """From the state after one step: a number that tells oracles apart."""
 
 
-def is_tracing() -> bool:
-    core = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    with jax.core.eval_context():
-        outermost = core.get_opaque_trace_state(convention="nnx")
-    return core.get_opaque_trace_state(convention="nnx") != outermost
-
-
 def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int]:
     """The arguments that all drivers share, checked and in one form."""
     if params is None or not _tree.size(params):
@@ -77,11 +69,13 @@ def check_metric(metric: Any) -> None:
         raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(runner: Runner, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally) -> Any:
+def _begin(runner: Runner, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally) -> Any:
     state = runner.start(oracle, params, key, budget)
     _memory.require("This run's state", 2 * _memory.footprint(state), "use fewer parameters")
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+_start = jax.jit(_begin, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -101,7 +95,7 @@ def drive(
     checkpoint: Folder | None,
     progress: bool,
 ) -> Result:
-    tracing = is_tracing()
+    tracing = _control.is_tracing()
     if tracing and checkpoint is not None:
         raise ValueError(
             "checkpoint= cannot be used under jit or vmap; call the driver directly, which "
@@ -118,16 +112,19 @@ def drive(
     if mesh is not None:
         mesh = sharding.automatic(mesh)
         oracle, inputs = sharding.Sharded.of(oracle, mesh), sharding.place(inputs, mesh)
-    state = _start(runner, oracle, *inputs)
     if tracing:
-        return runner.result(runner.advance(state, oracle, UNLIMITED))
+        # The runner may close over tracers, which a lasting cache must not hold.
+        def whole(oracle: Oracle, *inputs: Any) -> Result:
+            return runner.result(runner.advance(_begin(runner, oracle, *inputs), oracle, UNLIMITED))
+
+        return jax.jit(whole)(oracle, *inputs)
 
     def advance(state: Any, steps: int) -> tuple[Any, Any, Result]:
         if mesh is not None:
             state = sharding.place(state, mesh)
         return jax.block_until_ready(_slice(runner, state, oracle, np.int32(steps)))
 
-    state, running, result = advance(state, 1)
+    state, running, result = advance(_start(runner, oracle, *inputs), 1)
     if store is not None:
         state, running, result = advance(store.resume(state, runner.first_gradient_size(state)), 0)
 

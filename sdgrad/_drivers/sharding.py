@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sdgrad import _checks, _tree
+from sdgrad import _checks, _control, _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Oracle, Size, static
 
@@ -24,7 +24,7 @@ def place(tree: Tree, mesh: Mesh, layout: Tree = None) -> Tree:
 
     def put(leaf: jax.Array, spec: PartitionSpec) -> jax.Array:
         sharding = NamedSharding(mesh, spec)
-        if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True):
+        if _control.is_tracing() or not getattr(leaf, "is_fully_addressable", True):
             return jax.device_put(leaf, sharding)
         # Each process cuts its devices' parts from its own copy, without communication.
         whole = leaf if hasattr(leaf, "shape") else jnp.asarray(leaf)

@@ -161,7 +161,8 @@ class Solver:
             mark = carry[0].budget.approximate() * (row.astype(jnp.float32) / self.records) ** 2
 
             def reached(state: SolveState) -> jax.Array:
-                return (state.drawn.approximate() >= mark) & (row < self.records)
+                # The margin keeps a mark that falls on a batch's end from hanging on rounding.
+                return (state.drawn.approximate() >= mark * (1 - 1e-6)) & (row < self.records)
 
             def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
                 state = self._step(oracle, carry[0])

@@ -11,8 +11,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
-from sdgrad import _checks, _memory
-from sdgrad._drivers import drive, sharding
+from sdgrad import _checks, _control, _memory
+from sdgrad._drivers import sharding
 from sdgrad._tree import Tree
 
 # `vmap` pays while a chunk's largest array stays in cache, and only costs memory beyond that.
@@ -75,7 +75,7 @@ def trials(
     compiled = jax.jit(chunk)
     indices = np.minimum(np.arange(chunks * devices * width, dtype=np.int32), count - 1)
     parts = indices.reshape(chunks, -1)
-    if drive.is_tracing():
+    if _control.is_tracing():
         stacked = jax.lax.map(compiled, parts)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
