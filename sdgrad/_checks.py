@@ -25,12 +25,16 @@ def number(name: str, value: Any, *, zero: bool = False, remedy: str = "") -> No
         raise ValueError(f"{name} must be {wanted}, finite number, got {value}; {remedy}.")
 
 
-def count(name: str, value: Any, *, most: int | None = None, remedy: str = "") -> int:
-    """Requires a whole number from 1 to `most` that is known before tracing."""
+def untraced(name: str, value: Any) -> None:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
-            f"{name} must be known before tracing; pass a Python int, or mark it static in jax.jit."
+            f"{name} must be known before tracing; pass a Python number, or mark it static in jit."
         )
+
+
+def count(name: str, value: Any, *, most: int | None = None, remedy: str = "") -> int:
+    """Requires a whole number from 1 to `most` that is known before tracing."""
+    untraced(name, value)
     span = "of at least 1" if most is None else f"from 1 to {most:,}"
     remedy = remedy or f"pass a whole number {span}"
     number(name, value, remedy=remedy)

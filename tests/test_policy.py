@@ -338,3 +338,38 @@ def test_minimize_keeps_to_a_geometrys_set():
     result = sdgrad.minimize(oracle, -jnp.ones(6), space, key=KEYS[0], budget=100_000)
     assert result.params.min() >= 0
     np.testing.assert_allclose(result.params, scipy.optimize.nnls(design, target)[0], atol=0.02)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    "driver",
+    [
+        functools.partial(sdgrad.recover, structure=sparsity.top_k(2)),
+        functools.partial(sdgrad.recover, structure=sparsity.low_rank(1)),
+        sdgrad.minimize,
+    ],
+)
+def test_odd_leaves_keep_their_dtypes(driver):
+    def loss(params, batch):
+        return sum(jnp.sum(x.astype("float32") ** 2) for x in jax.tree.leaves(params))
+
+    params = {
+        "none": None,
+        "scalar": jnp.float32(1),
+        "empty": jnp.zeros((0, 3), "float32"),
+        "double": jnp.ones((3, 2), "float64"),
+        "half": jnp.ones(2, "bfloat16"),
+    }
+    oracle = oracles.from_loss(loss, lambda key, size: jnp.zeros(size))
+    result = jax.eval_shape(lambda: driver(oracle, params, key=KEYS[0], budget=10**10))
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.params, params)
+    assert result.samples.dtype == "int64"
+
+
+def test_the_policy_lowers_for_accelerators_under_strict_promotion():
+    problem = problems.sparse_glr(KEYS[0], 10, 2)
+    run = functools.partial(sdgrad.recover, problem.oracle, jnp.zeros(10), sparsity.top_k(2))
+    with jax.numpy_dtype_promotion("strict"):
+        program = jax.jit(lambda key: run(key=key, budget=10_000).params)
+        exported = jax.export.export(program, platforms=["cuda", "tpu"])(KEYS[0])
+    assert exported.platforms == ("cuda", "tpu")

@@ -41,7 +41,9 @@ def make_policy(
             f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
         )
     if settings.get("tol") is not None:
+        _checks.untraced("tol", settings["tol"])
         _checks.number("tol", settings["tol"])
+        settings["tol"] = float(settings["tol"])
     drive.check_metric(settings.get("metric"))
     (structure or geometry).check(params)
     if structure is not None and isinstance(geometry, PowerGeometry):

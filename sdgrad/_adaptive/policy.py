@@ -281,7 +281,7 @@ class Policy:
             state = jax.lax.cond(
                 opens, lambda old: self._open(probing, old), lambda old: old, state
             )
-            plan, run, steps = state.plan, state.run, steps - opens
+            plan, run, steps = state.plan, state.run, steps - opens.astype(jnp.int32)
 
             taken = jnp.minimum(plan.length - run.step, state.drawn.short_of(limit) // plan.batch)
             taken = jnp.clip(taken, 0, steps)
@@ -295,7 +295,7 @@ class Policy:
             state = jax.lax.cond(
                 closes, lambda old: self._close(probing, old), lambda old: old, state
             )
-            return state, steps - taken - closes
+            return state, steps - taken - closes.astype(jnp.int32)
 
         return jax.lax.while_loop(has_work, work, (state, jnp.asarray(steps, jnp.int32)))[0]
 

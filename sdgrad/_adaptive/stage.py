@@ -101,7 +101,15 @@ def advance(
         # Summing offsets keeps their digits when the stage barely moves.
         sums = _tree.add(run.legs, Sums(_tree.subtract(point, origin), gradient, level, heed))
         opening = jnp.where(run.opening == 0, level, run.opening)
-        run = Run(point, opt_state, run.step + 1, usual, opening, run.unreadable + ~finite, sums)
+        run = Run(
+            point,
+            opt_state,
+            run.step + 1,
+            usual,
+            opening,
+            run.unreadable + (~finite).astype(jnp.int32),
+            sums,
+        )
         return run, drawn.plus(plan.batch)
 
     def leg(carry: tuple[Run, Tally]) -> tuple[Run, Tally]:

@@ -174,7 +174,9 @@ class Solver:
             history = jax.tree.map(
                 lambda all_, x: all_.at[row].set(x), state.history, self._row(state)
             )
-            return state._replace(history=history, recorded=state.recorded + due), left
+            return state._replace(
+                history=history, recorded=jnp.where(due, row, state.recorded)
+            ), left
 
         return jax.lax.while_loop(has_work, segment, (state, jnp.asarray(steps, jnp.int32)))[0]
 

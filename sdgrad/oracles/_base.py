@@ -64,11 +64,13 @@ class Oracle(abc.ABC):
             if isinstance(rows, int) and rows == 0:
                 return _tree.zeros(points[0])
             mean = self.gradient(_random.derive(key, device), points, weights, rows)
-            return _tree.scale(rows / size, _tree.widen(mean))
+            return _tree.scale(
+                jnp.asarray(rows, float) / jnp.asarray(size, float), _tree.widen(mean)
+            )
 
         if not isinstance(size, int):
             units, extra = jnp.divmod(size // unit, devices)
-            rows = unit * (units + (device < extra))
+            rows = unit * (units + (device < extra).astype(jnp.int32))
             return _tree.where(rows > 0, draw(rows), draw(0))
         even, odd = divmod(size, devices)
         if not odd:

@@ -86,7 +86,7 @@ class Batched(Oracle):
 
         def add_piece(rows: int, start: Size, index: jax.Array, total: Tree) -> Tree:
             mean = piece(_random.derive(key, start + index * rows), rows)
-            return _tree.add(total, mean, rows / size)
+            return _tree.add(total, mean, rows / jnp.asarray(size, float))
 
         total, drawn = zero, 0 * size
         for rows in sorted(sizes, reverse=True):

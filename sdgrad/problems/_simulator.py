@@ -84,7 +84,11 @@ class Simulator(Oracle):
             margin = products[-1:]
             misfits = activation(margin + errors, model.alpha) - activation(margin, model.alpha)
             misfits = jnp.where(model.alpha == 1, errors, misfits)
-            residuals = widths * (matmul(mixture, misfits) - jnp.sum(mixture) * noise) / size
+            residuals = (
+                widths
+                * (matmul(mixture, misfits) - jnp.sum(mixture) * noise)
+                / _tree.like(size, noise)
+            )
             wanted = block * _ROWS_AT_ONCE + jnp.arange(_ROWS_AT_ONCE) < size
             residuals = jnp.where(wanted, residuals, 0)
             return sums + matmul(jnp.concatenate([design, residuals[None, :]]), residuals)
