@@ -24,7 +24,7 @@ from sdgrad._experiments import baselines
 from sdgrad._experiments.baselines import Task
 
 # The policy was developed on seeds from 0 to 1,999; baselines are tuned on others again.
-SEED = 20_000
+SEED, PILOT = 20_000, jax.random.key(5)
 SMALL, LARGE = Task(100_000, 50, 200_000), Task(500_000, 250, 250_000)
 ALPHAS = (1.0, 0.5, 0.1)
 ROWS = (
@@ -128,6 +128,18 @@ def targets(cached):
         yield name, target, *cached(structure_row, name)
 
 
+def steadied(method, task, schedule, score):
+    """IHT's best step lies at the edge of divergence, which moves with n: retry it at full size."""
+    if method != "IHT":
+        return schedule
+    candidates = [schedule._replace(rate=schedule.rate * factor) for factor in (1, 0.8, 0.6, 0.4)]
+    return min(candidates, key=lambda each: score(baselines.run(method, task, each, PILOT)))
+
+
+def final_error(result):
+    return float(result.history.metric[-1])
+
+
 def peers(cached):
     methods = ("IHT", "SMD-SR", "SGE-SR")
     yield "Problem", "`recover`", *(f"{method}, tuned" for method in methods)
@@ -135,7 +147,8 @@ def peers(cached):
     def cell(method, task):
         run = functools.partial(baselines.run_recover, task, plain=False)
         if method:
-            run = functools.partial(baselines.run, method, task, baselines.tune(method, task))
+            schedule = steadied(method, task, baselines.tune(method, task), final_error)
+            run = functools.partial(baselines.run, method, task, schedule)
         return f"{np.median(ratios(run, task, 5)):.3g}"
 
     for changes in (
@@ -163,16 +176,19 @@ def fastest(method, task, batch):
     scale = baselines.noise_growth(pilot.n) / baselines.noise_growth(task.n)
     lengths = [10.0] if method == "IHT" else 12.5 * 2.0 ** np.arange(6)
 
-    def score(schedule):
-        result = baselines.run(
-            method, pilot, schedule._replace(batch=round(batch * scale, 0)), jax.random.key(5)
+    def score(result):
+        return to_one_percent(result), final_error(result)
+
+    def on_pilot(schedule):
+        return score(
+            baselines.run(method, pilot, schedule._replace(batch=round(batch * scale, 0)), PILOT)
         )
-        return to_one_percent(result), float(result.history.metric[-1])
 
     grid = itertools.product(2.0 ** np.arange(-4, 3.5, 0.5 if method == "IHT" else 1), lengths)
     best = min(
-        (baselines.Schedule(float(r), float(n), float(batch), 1e9) for r, n in grid), key=score
+        (baselines.Schedule(float(r), float(n), float(batch), 1e9) for r, n in grid), key=on_pilot
     )
+    best = steadied(method, task, best, score)
     count = np.median([to_one_percent(baselines.run(method, task, best, key)) for key in keys(5)])
     return float(count), task.budget // batch
 
