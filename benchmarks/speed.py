@@ -31,7 +31,7 @@ def compile_(function, *arguments):
     return lambda: jax.block_until_ready(compiled(*arguments)), time.perf_counter() - began
 
 
-def race(*calls, repeats=7):
+def race(*calls, repeats=21):
     """The median seconds of each call."""
     times = np.zeros((repeats, len(calls)))
     for repeat, index in np.ndindex(times.shape):

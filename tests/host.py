@@ -6,6 +6,7 @@ It runs `solve` with a checkpoint in FOLDER, resting PAUSE seconds a step, and p
 """
 
 import json
+import signal
 import sys
 import time
 
@@ -35,6 +36,8 @@ def run(folder=None, pause=0.0, mesh=None, method="solve"):
 
 
 def main(folder, pause, port=None, process=None):
+    # A shell starts its background jobs deaf to Ctrl-C, and their children inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     jax.config.update("jax_disable_most_optimizations", True)
     mesh = None
     if port:

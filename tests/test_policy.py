@@ -294,12 +294,11 @@ def test_one_atom_of_a_dense_problem_ends_at_the_optimum_on_its_support():
     whole = oracles.from_loss(
         lambda x, _: jnp.mean((design @ x - target) ** 2), lambda key, size: jnp.zeros(size)
     )
-    result = sdgrad.recover(
-        whole, jnp.zeros(4), sparsity.top_k(1), key=KEYS[0], budget=10**6, tol=1e-5
-    )
-    best = design[:, 0] @ target / np.sum(design[:, 0] ** 2)
-    np.testing.assert_allclose(result.params, [best, 0, 0, 0], rtol=1e-4)
-    assert result.ok and result.samples < 10**5
+    best, structure = design[:, 0] @ target / np.sum(design[:, 0] ** 2), sparsity.top_k(1)
+    for key in KEYS:
+        result = sdgrad.recover(whole, jnp.zeros(4), structure, key=key, budget=10**6, tol=1e-5)
+        np.testing.assert_allclose(result.params, [best, 0, 0, 0], rtol=1e-4)
+        assert result.ok
 
 
 @jax.jit

@@ -177,6 +177,8 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
     # A fit that leans on atoms beyond the answer's must be redone without them before it stops.
     settled = exact | (close_calls >= 2)
     spare = _length(_tree.subtract(old.origin, old.answer))
+    if setting.may_refine:
+        spare = jnp.where(refining, spare, _length(_tree.subtract(mean, new.answer)))
     finished = settled & (spare <= max(setting.tol or 0, 10 * resolution) * size)
     status = jnp.where(calm | exact, int(Status.NOISE_FLOOR), int(Status.STILL_CONVERGING))
     new = new._replace(

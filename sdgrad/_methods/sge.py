@@ -102,6 +102,8 @@ def sge(
         z, dual = common.prox_step(space, extrapolated, rate, state.dual, state.center)
         move = _tree.scale(beta, _tree.subtract(z, params))  # x_t − x_{t-1}
 
+        # Tying the stored gradient to the dual orders their writes, which spares XLA two copies.
+        gradient = jax.tree.map(lambda g, d: jnp.where(jnp.isnan(d), d, g), gradient, dual)
         count = optax.safe_increment(state.count)
         alpha = common.evaluate(extrapolation, count, t / (t + 1))  # α_{t+1}
         return _tree.cast_like(move, params), SGEState(
