@@ -90,18 +90,23 @@ def make_problem(folder, rho, scale):
 def race(folder, name, is_sparse, limit):
     fit = peers.load(name)
     rest = dict(np.load(Path(folder, "rest.npz")))
+    scales = 1.0
     if is_sparse:
         X = sparse.csr_matrix(sparse.load_npz(Path(folder, "X.npz")))
-        X = X if name.startswith("sdgrad") else X.tocsc()
+        if not name.startswith("sdgrad"):
+            # Penalties and tolerances assume unit variance. Peers get it, and CSC, off the clock.
+            squares = np.ravel(X.power(2).mean(axis=0))
+            scales = np.where(squares > 0, squares, 1) ** -0.5
+            X.data *= scales[X.indices]
+            X = X.tocsc()
     else:
         X = np.load(Path(folder, "X.npy"))
     (rows, columns), y = X.shape, rest["y"]
     # The penalty that theory recommends, from the true noise level, which a user would not know.
-    spread = np.sqrt(X.nnz / rows / columns) if is_sparse else 1.0
-    alpha = 1.1 * NOISE * spread * np.sqrt(2 * np.log(columns) / rows)
+    alpha = 1.1 * NOISE * np.sqrt(2 * np.log(columns) / rows)
     before = peak_megabytes()
     (coef, _), first = timed(limit, fit, X, y, SIZE, alpha)
-    error = np.linalg.norm(coef - rest["truth"]) / rest["yardstick"]
+    error = np.linalg.norm(coef * scales - rest["truth"]) / rest["yardstick"]
     report(first=first, error=error, kept=int(np.count_nonzero(coef)))
     report(extra=peak_megabytes() - before, peak=peak_megabytes())
     if is_sparse or error <= 1.5:

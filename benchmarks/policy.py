@@ -148,6 +148,8 @@ def peers(cached):
         run = functools.partial(baselines.run_recover, task, plain=False)
         if method:
             schedule = steadied(method, task, baselines.tune(method, task), final_error)
+            if method == "IHT":
+                schedule = baselines.search(method, task, schedule, free_batch=True)
             run = functools.partial(baselines.run, method, task, schedule)
         return f"{np.median(ratios(run, task, 5)):.3g}"
 

@@ -38,7 +38,9 @@ def problem(rows, columns, size, design="independent", seed=0):
     return X, coef, random
 
 
-@pytest.mark.parametrize("model", [SparseRegressor(), SparseClassifier()], ids=repr)
+@pytest.mark.parametrize(
+    "model", [SparseRegressor(), SparseRegressor(loss="huber"), SparseClassifier()], ids=repr
+)
 def test_scikit_learns_checks(model):
     check_estimator(model, on_skip=None)
 
@@ -238,3 +240,15 @@ def test_a_second_fit_forgets_the_first(model):
     y = (second[:, 3] + second[:, 4] > 0).astype(int)
     used = clone(model).fit(first, first[:, :3].argmax(axis=1)).fit(second, y)
     np.testing.assert_array_equal(used.coef_, clone(model).fit(second, y).coef_)
+
+
+def test_auto_seldom_keeps_a_useless_feature_beside_a_strong_signal():
+    useless = 0
+    for seed in range(100, 125):
+        random = np.random.default_rng(seed)
+        X = random.normal(size=(100, 300))
+        y = X[:, :8].sum(axis=1) + 0.01 * random.normal(size=100)
+        support = SparseRegressor().fit(X, y).support_
+        assert set(range(8)) <= set(support)
+        useless += len(support) - 8
+    assert useless == 0

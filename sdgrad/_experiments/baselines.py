@@ -132,6 +132,19 @@ def _neighbours(schedule: Schedule, factor: float, free_batch: bool) -> list[Sch
     return found if free_batch else [each._replace(batch=schedule.batch) for each in found]
 
 
+def search(method: str, task: Task, best: Schedule, free_batch: bool) -> Schedule:
+    """A pattern search from `best`, in coarse steps and then in fine ones."""
+    score = functools.cache(functools.partial(_score, method, task))
+    for factor in (2.0, 1.35):
+        for _ in range(12):
+            nearby = _neighbours(best, factor, free_batch)
+            found = next((each for each in nearby if score(each) < score(best) - 0.03), None)
+            if found is None:
+                break
+            best = found
+    return best
+
+
 def tune(method: str, task: Task, batch: int | None = None) -> Schedule:
     """The best schedule that a pattern search finds, with the first phase's batch given or free.
 
@@ -148,16 +161,7 @@ def tune(method: str, task: Task, batch: int | None = None) -> Schedule:
         "SMD-SR": (min(1.0, size / 25) * slope, 30 * task.s * slope / min(size, 25)),
     }[method]
     every = max(min(every * task.condition**0.5, task.budget / (8 * size)), 4)
-    best = Schedule(rate, float(round(every)), size, 8.0)
-    score = functools.cache(functools.partial(_score, method, pilot))
-    for factor in (2.0, 1.35):
-        for _ in range(12):
-            better = (
-                x for x in _neighbours(best, factor, batch is None) if score(x) < score(best) - 0.03
-            )
-            if (found := next(better, None)) is None:
-                break
-            best = found
+    best = search(method, pilot, Schedule(rate, float(round(every)), size, 8.0), batch is None)
     return best._replace(batch=float(batch or round(best.batch * growth)))
 
 

@@ -22,7 +22,15 @@ def _penalty(pursuit: Pursuit, size: int, columns: float) -> float:
 
 
 def _penalty_of(pursuit: Pursuit, fit: Fit) -> float:
-    return _penalty(pursuit, pursuit.size(fit), fit.columns.penalised.sum())
+    objective, columns = pursuit.objective, fit.columns.penalised.sum()
+    penalty = _penalty(pursuit, pursuit.size(fit), columns)
+    if objective.loss.calibrated or columns == 0:
+        return penalty
+    # The criterion's prior expects coefficients about as large as the noise. Where they are far
+    # larger, Bayes' rule widens the prior, and a barely significant one is likelier to be luck.
+    predictor, curvature = fit.predictor[:, 0], objective.curvature(fit)[:, 0]
+    signal = curvature @ (predictor - np.average(predictor, weights=curvature)) ** 2
+    return penalty + columns * np.log(max(signal / columns / objective.dispersion(fit), 1))
 
 
 def _largest_size(pursuit: Pursuit) -> int:
