@@ -65,7 +65,7 @@ def draw(panels: list[list[Panel]], path: pathlib.Path) -> None:
         elif min(line.x[0] for line in panel.lines) == 0:
             axes.set_xlim(left=10)
         axes.grid(alpha=0.25)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="lower left" if panel.scales[0] == "log" else "best")
     figure.savefig(path, dpi=100)
 
 
