@@ -182,7 +182,10 @@ def test_classifier_maximises_the_likelihood_on_its_support(classes):
     y = np.array(["d", "c", "b", "a"])[scores.argmax(axis=1)]
     model = SparseClassifier(classes).fit(X, y)
     assert set(model.support_) == set(support[:classes])
-    exact = LogisticRegression(C=np.inf, solver="newton-cg", tol=1e-10).fit(X[:, model.support_], y)
+    exact = LogisticRegression(solver="newton-cg", tol=1e-10)
+    # scikit-learn 1.10 renamed the penalty.
+    exact.set_params(**({"alpha": 0.0} if "alpha" in exact.get_params() else {"C": np.inf}))
+    exact.fit(X[:, model.support_], y)
     np.testing.assert_allclose(model.coef_[:, model.support_], exact.coef_, atol=1e-6)
     expected = exact.predict_proba(X[:, model.support_])
     np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-7)
