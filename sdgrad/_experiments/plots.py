@@ -50,7 +50,8 @@ def draw(panels: list[list[Panel]], path: pathlib.Path) -> None:
     size = (max(4.2 * len(panels[0]), 5.5), 3.5 * len(panels))
     figure = figure_class()(figsize=size, layout="constrained")
     grid = figure.subplots(len(panels), len(panels[0]), squeeze=False)
-    for axes, panel in zip(grid.flat, (panel for row in panels for panel in row), strict=True):
+    flat = [panel for row in panels for panel in row]
+    for axes, panel in zip(grid.flat, flat, strict=True):
         colour = -1
         for line in panel.lines:
             colour += not line.bound
@@ -65,7 +66,14 @@ def draw(panels: list[list[Panel]], path: pathlib.Path) -> None:
         elif min(line.x[0] for line in panel.lines) == 0:
             axes.set_xlim(left=10)
         axes.grid(alpha=0.25)
-        axes.legend(fontsize=8, loc="lower left" if panel.scales[0] == "log" else "best")
+    labels = {tuple(line.label for line in panel.lines) for panel in flat}
+    if len(flat) > 1 and len(labels) == 1:
+        # Outside the panels, a shared legend hides no curve.
+        handles = grid[0, 0].get_lines()
+        figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
+    else:
+        for axes, panel in zip(grid.flat, flat, strict=True):
+            axes.legend(fontsize=8, loc="lower left" if panel.scales[0] == "log" else "best")
     figure.savefig(path, dpi=100)
 
 
