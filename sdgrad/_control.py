@@ -4,19 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 
-from sdgrad import _tree
+from sdgrad import _compat, _tree
 from sdgrad._tree import Tree
 
 
 def is_tracing() -> bool:
     """Whether this runs under `jit`, `vmap` or the like, even if no argument is traced."""
-    core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
     with jax.core.eval_context():
-        outermost = core.get_opaque_trace_state(convention="nnx")
-    return core.get_opaque_trace_state(convention="nnx") != outermost
+        outermost = _compat.get_opaque_trace_state(convention="nnx")
+    return _compat.get_opaque_trace_state(convention="nnx") != outermost
 
 
 @jax.custom_batching.custom_vmap

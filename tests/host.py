@@ -5,6 +5,7 @@
 It runs `solve` with a checkpoint in FOLDER, resting PAUSE seconds a step, and prints its result.
 """
 
+import inspect
 import json
 import signal
 import sys
@@ -15,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import sdgrad
+
+TIMEOUTS = ("heartbeat_timeout_seconds", "shutdown_timeout_seconds")  # JAX 0.7 lacks the second.
 
 
 def run(folder=None, pause=0.0, mesh=None, method="solve"):
@@ -42,14 +45,15 @@ def main(folder, pause, port=None, process=None):
     mesh = None
     if port:
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
+        options = inspect.signature(jax.distributed.initialize).parameters
+        patience = {name: 10 for name in TIMEOUTS if name in options}
         jax.distributed.initialize(
             coordinator_address=f"127.0.0.1:{port}",
             coordinator_bind_address=f"127.0.0.1:{port}",
             num_processes=2,
             process_id=int(process),
             cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=10,
-            shutdown_timeout_seconds=10,
+            **patience,
         )
         mesh = jax.sharding.Mesh(jax.devices(), "hosts")
     result = run(folder, float(pause), mesh)

@@ -6,6 +6,7 @@ import chex
 import equinox as eqx
 import flax.serialization
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
-from sdgrad import _checks, _control, _memory
+from sdgrad import _checks, _compat, _control, _memory
 from sdgrad._drivers import sharding
 from sdgrad._tree import Tree
 
@@ -27,7 +27,7 @@ class Deciles(NamedTuple):
 
 def _largest_array(jaxpr: jax.extend.core.Jaxpr) -> int:
     sizes = [_memory.footprint(var.aval) for step in jaxpr.eqns for var in step.outvars]
-    return max([1, *sizes, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])
+    return max([1, *sizes, *map(_largest_array, _compat.subjaxprs(jaxpr))])
 
 
 def trials(

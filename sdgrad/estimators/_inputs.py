@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from sklearn.utils.validation import check_array
 
+from sdgrad import _compat
 from sdgrad.estimators._losses import Activation
 
 
@@ -55,14 +56,14 @@ def check_size(n_nonzero: Any, labels: np.ndarray, grouped: bool) -> int | None:
 
 def on_host(activation: Callable[[Any], Any]) -> Activation:
     """A NumPy or JAX function as one from NumPy to NumPy, in float64."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with _compat.enable_x64(True), np.errstate(all="ignore"):
         uses_jax = isinstance(activation(np.zeros(64)), jax.Array)
 
     def apply(values: np.ndarray) -> np.ndarray:
         flat = values.ravel()
         if uses_jax:  # JAX compiles for each shape, so folds are padded to share one
             flat = np.pad(flat, (0, max(1 << (flat.size - 1).bit_length(), 1024) - flat.size))
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with _compat.enable_x64(True), np.errstate(all="ignore"):
             result = np.asarray(activation(flat), dtype=float)
         if result.shape != flat.shape:
             raise ValueError("activation must act on each entry of an array, keeping its shape.")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 
-from sdgrad import sparsity
+from sdgrad import _compat, sparsity
 from sdgrad._adaptive import Policy
 from sdgrad._adaptive.api import make_policy
 from sdgrad._drivers.result import Status
@@ -159,7 +159,7 @@ def learn(
     oracle = _HostOracle(np.array([id(rows)], dtype=np.uint64).view(np.uint32))
     _served[id(rows)] = rows
     try:
-        with jax.enable_x64(True):
+        with _compat.enable_x64(True):
             policy = _policy(task, params, level, max_batch)
             arguments = (policy, oracle, params, key, Tally.of(least_budget))
             state = _restore(_start.eval_shape(*arguments), saved) if saved else None
