@@ -88,6 +88,14 @@ def test_auto_goes_beyond_its_first_guess():
     assert 90 <= model.n_nonzero_ <= 92
 
 
+@pytest.mark.parametrize(("rows", "columns", "size"), [(1000, 2000, 170), (600, 400, 200)])
+def test_auto_finds_many_equal_coefficients_that_hide_each_other(rows, columns, size):
+    random = np.random.default_rng(11)
+    X = random.normal(size=(rows, columns))
+    support = SparseRegressor().fit(X, X[:, :size].sum(axis=1) + random.normal(size=rows)).support_
+    assert set(range(size)) <= set(support) and len(support) <= size + 3
+
+
 def test_few_rows_do_not_make_the_search_fit_noise():
     """The best subset itself scores 0.23 on these."""
     scores = []

@@ -10,6 +10,7 @@ from sdgrad.estimators._pursuit import Pursuit, search_cost
 
 _LOOKAHEAD = 64  # equal coefficients may all look insignificant until most of them are found
 _PLENTY = 1e5  # with so many rows, they do not
+_AFFORDABLE = 1e9  # rows times squared size, in a search that takes a second or two
 _STEADYING = 0.5  # the ridge of the cautious search, relative to a column's own curvature
 
 
@@ -52,6 +53,24 @@ def _largest_size(pursuit: Pursuit) -> int:
     return largest
 
 
+def _may_hide_more(pursuit: Pursuit, fit: Fit, size: int) -> bool:
+    """Whether a search at `size` is worth trying for features that are only significant together.
+
+    Each of many equal coefficients drowns in the others, but jointly they lift the mean squared
+    score of the columns above 1, its value for noise.
+    """
+    objective, count = pursuit.objective, pursuit.objective.count
+    # Fewer than about count / 25 features would have shown one by one.
+    cost = count * max(size, count / 25) ** 2 * (1 if objective.loss.quadratic else 10)
+    if objective.loss.calibrated or cost > _AFFORDABLE:
+        return False
+    slope = objective.loss.slope(fit.predictor, objective.target)
+    scores = pursuit.design.products(objective.slope(fit))
+    others = np.count_nonzero(pursuit.design.inverse_scale) - fit.columns.penalised.sum()
+    by_chance = (others + 4 * np.sqrt(2 * others)) * (objective.weights @ slope[:, 0] ** 2)
+    return bool(others and count * np.sum(scores**2) > by_chance)
+
+
 def _prune(pursuit: Pursuit, fit: Fit) -> Fit:
     """The best fit by the criterion along backward elimination, in ever finer steps."""
     size = pursuit.size(fit)
@@ -81,8 +100,10 @@ def choose_size(pursuit: Pursuit, fit: Fit) -> Fit:
         fit = pursuit.search(pursuit.rescaled(fit), size, patience)
         if pruned is None or not np.array_equal(pruned, fit.columns.index):
             best, pruned = _prune(pursuit, fit), fit.columns.index
-        if size < largest and pursuit.size(best) > 0.9 * size:
-            size, patience = min(2 * size, largest), np.inf
+        larger = min(2 * size, largest)
+        crowded = pursuit.size(best) > 0.9 * size
+        if size < largest and (crowded or _may_hide_more(pursuit, best, larger)):
+            size, patience = larger, np.inf
         elif patience == np.inf:
             patience = _penalty(pursuit, size, size) / 2
         else:
