@@ -269,6 +269,18 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     chex.assert_trees_all_close(result.params, {"w": truth, "b": 5.0}, atol=5e-3)
 
 
+@pytest.mark.usefixtures("quick_compile")
+def test_an_answer_of_zero_does_not_meet_a_tolerance_that_was_not_given():
+    oracle = oracles.from_loss(
+        lambda x, rows: jnp.mean((rows[:, 1:] @ x - rows[:, 0]) ** 2),
+        lambda key, size: normal(key, (size, 201), "float32"),
+    )
+    run = functools.partial(sdgrad.recover, oracle, jnp.zeros(200), sparsity.top_k(4))
+    results = over_seeds(lambda key: run(key=key, budget=40_000))
+    statuses = set(results.status[~results.params.any(axis=1)].tolist())
+    assert statuses - {Status.STILL_CONVERGING} == {Status.NOISE_FLOOR}
+
+
 @pytest.mark.usefixtures("x64", "quick_compile")
 def test_trials_under_vmap_are_independent_in_float64():
     def run(key, noise):

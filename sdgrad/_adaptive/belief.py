@@ -171,8 +171,8 @@ def learn(old: Belief, run: Run, plan: Plan, setting: Setting) -> Lesson:
     rattled = (summary.jitter > 0.7 * setting.reach) & (gain < 1.5)
 
     exact = (jnp.maximum(moved, summary.jitter) <= 2 * resolution * size) | (level == 0)
-    calm = jnp.where(refining, surprise < 5, ~aligned) & ~progressed & (moved < 0.3 * size)
-    close = (moved <= (setting.tol or -1) * size) & (progressed | ~drifting)
+    calm = jnp.where(refining, surprise < 5, ~aligned) & ~progressed & (moved <= 0.3 * size)
+    close = (moved < (setting.tol or 0) * size) & (progressed | ~drifting)
     close_calls = jnp.where(close, old.close_calls + 1, 0)
     # A fit that leans on atoms beyond the answer's must be redone without them before it stops.
     settled = exact | (close_calls >= 2)
