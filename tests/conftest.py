@@ -1,5 +1,12 @@
+import os
+
 import jax
 import pytest
+
+# Most of the suite's time is compilation, and XLA's older emitters take a third less. An unknown
+# flag is fatal, so it is given only to the versions that are known to have it.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.getenv("XLA_FLAGS", "")
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 8)
