@@ -1,5 +1,6 @@
 """Argument checks. Traced values pass, since they cannot be inspected."""
 
+import contextlib
 import math
 import numbers
 from typing import Any
@@ -58,6 +59,22 @@ def floating(params: Tree) -> None:
                 f"params{jax.tree_util.keystr(path)} must be a real floating-point array, got "
                 f"{dtype}; convert it with .astype(float), or leave it out of params."
             )
+
+
+def key(value: Any) -> jax.Array:
+    """One typed key, from a typed or raw key of any implementation."""
+    typed = value
+    if getattr(value, "dtype", None) == jnp.uint32:
+        # Two words are Threefry's whatever the default is. Other raw keys are the default's.
+        impl = "threefry2x32" if value.shape == (2,) else None
+        with contextlib.suppress(TypeError):
+            typed = jax.random.wrap_key_data(jnp.asarray(value), impl=impl)
+    if not jnp.issubdtype(getattr(typed, "dtype", float), jax.dtypes.prng_key) or typed.shape:
+        raise TypeError(
+            f"key must be one JAX random key, got {value!r}; pass jax.random.key(seed), and use "
+            "jax.vmap or sdgrad.trials for several."
+        )
+    return typed
 
 
 def given(params: Tree, method: str) -> None:

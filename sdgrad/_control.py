@@ -1,13 +1,31 @@
 """Control flow under JAX's transformations."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from sdgrad import _compat, _tree
 from sdgrad._tree import Tree
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def allowing_transfers(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Exempts a function from `jax.transfer_guard`, which is for transfers made by accident.
+
+    It is for host code whose job is to check arguments, steer a run or store its state.
+    """
+
+    @functools.wraps(function)
+    def allowed(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with jax.transfer_guard("allow"):
+            return function(*args, **kwargs)
+
+    return allowed
 
 
 def is_tracing() -> bool:

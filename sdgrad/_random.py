@@ -20,7 +20,12 @@ def typed(words: jax.Array) -> jax.Array:
 def words(key: jax.Array) -> jax.Array:
     """Two raw words from a key of any kind."""
     data = jax.random.key_data(key)
-    return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if data.shape == (2,):
+        return data
+    # Under a plain `vmap`, the `rbg` kinds would draw every trial's words from the first key.
+    return jax.custom_batching.sequential_vmap(lambda key: jax.random.bits(key, (2,), "uint32"))(
+        key
+    )
 
 
 def _scramble(word: jax.Array) -> jax.Array:

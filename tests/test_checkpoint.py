@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import pathlib
@@ -13,11 +14,12 @@ import host
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import sdgrad
-from sdgrad import sparsity
-from sdgrad._drivers import checkpoint, drive
+from sdgrad import oracles, sparsity
+from sdgrad._drivers import checkpoint, drive, fingerprint
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -88,12 +90,13 @@ def test_other_settings_and_newer_formats_are_refused_and_left_intact(tmp_path, 
     newest = interrupt(monkeypatch, solve, tmp_path, 2)[-1]
     before = contents(tmp_path)
     changes = [
-        ("budget", {"budget": 5000}),
+        ("budget", {"budget": 3000}),
         ("batch_size", {"batch_size": 10}),
         ("key", {"key": jax.random.key(2)}),
         ("params", {"start": 1.0}),
         ("opt", {"opt": sdgrad.sge_sr([2.0, 2.0, 1.0], sparsity.top_k(3), 10)}),
         ("opt", {"opt": sdgrad.sge_sr(2.0, sparsity.top_k(4), 10)}),
+        ("opt", {"opt": sdgrad.sge_sr([2.0] * 60 + [1.0], sparsity.top_k(3), 10)}),
         ("oracle", {"oracle": sdgrad.problems.sparse_glr(jax.random.key(9), 30, 3).oracle}),
     ]
     for name, change in changes:
@@ -103,58 +106,248 @@ def test_other_settings_and_newer_formats_are_refused_and_left_intact(tmp_path, 
         recover(tmp_path)
     assert contents(tmp_path) == before
 
-    (newest / "manifest.json").write_text(json.dumps({"format": 2}))
+    (newest / "manifest.json").write_text(json.dumps({"format": 3}))
     before = contents(tmp_path)
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         solve(tmp_path)
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("run", [solve, recover])
-def test_checkpoints_of_format_1_resume(run, tmp_path, monkeypatch):
-    folder = shutil.copytree(HERE / "fixtures" / f"checkpoint-1-{run.__name__}", tmp_path / "run")
+def slices(monkeypatch):
+    """Collects the samples drawn by the end of each slice."""
+    ends, real = [], drive._slice
+
+    def noted(*arguments):
+        outcome = real(*arguments)
+        ends.append(outcome[0].drawn.exact())
+        return outcome
+
+    monkeypatch.setattr(drive, "_slice", noted)
+    return ends
+
+
+@pytest.mark.parametrize(("run", "version"), [(solve, 1), (recover, 1), (solve, 2)])
+def test_stored_checkpoints_resume(run, version, tmp_path, monkeypatch):
+    name = f"checkpoint-{version}-{run.__name__}"
+    folder = shutil.copytree(HERE / "fixtures" / name, tmp_path / "run")
     (stored,) = folder.iterdir()
-    restored, read = [], checkpoint.Store._read
-    monkeypatch.setattr(
-        checkpoint.Store, "_read", lambda *args: restored.append(read(*args)) or restored[-1]
-    )
+    samples, ends = int(stored.name.split("-")[1]), slices(monkeypatch)
     result = run(folder)
-    assert restored[0].drawn.exact() == int(stored.name.split("-")[1]) < result.samples
+    first_step = ends.pop(0) if version == 1 else 0  # By which format 1 knew the oracle.
+    assert first_step < samples == ends[0] < result.samples
     assert result.ok and PROBLEM.error(result.params) < 0.05
+    chex.assert_trees_all_equal(run(folder), result)
+    if run is solve:
+        chex.assert_trees_all_close(result, solve(None), atol=1e-5)
 
 
-def test_kills_at_any_moment_and_ctrl_c_lose_nothing(tmp_path):
-    def start(pause):
-        environment = os.environ | {"PYTHONPATH": str(HERE.parent)}
-        command = [sys.executable, HERE / "host.py", tmp_path, pause]
-        return subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
-        )
+def test_format_1_refuses_another_oracle(tmp_path):
+    folder = shutil.copytree(HERE / "fixtures/checkpoint-1-solve", tmp_path / "run")
+    with pytest.raises(ValueError, match="different oracle, or on another number of devices"):
+        solve(folder, oracle=sdgrad.problems.sparse_glr(jax.random.key(9), 30, 3).oracle)
 
-    def newest():
-        return max(tmp_path.glob("samples-0*"), default=tmp_path)
+
+X = np.random.default_rng(0).normal(size=(500, 30)).astype("float32")
+Y, SGD = X[:, 3].copy(), optax.sgd(0.1)
+
+
+def squares(x, batch):
+    return jnp.mean((batch[0] @ x - batch[1]) ** 2)
+
+
+def fit(folder, loss=squares, data=(X, Y), **changes):
+    return solve(folder, SGD, oracles.from_arrays(loss, data), **{"budget": 100} | changes)
+
+
+def penalised(weights):
+    return lambda x, batch: squares(x, batch) + jnp.sum(weights * x**2)
+
+
+def test_changed_data_and_functions_are_refused_even_across_an_upgrade(tmp_path, monkeypatch):
+    def rewritten(x, batch):
+        return jnp.sum(jnp.square(batch[1] - batch[0] @ x)) / len(batch[1])
+
+    @jax.jit
+    def watched(x, batch):
+        jax.debug.callback(lambda x: None, x)
+        return squares(x, batch)
+
+    first, edited = fit(tmp_path), X.copy()
+    edited[417, 5] = np.nextafter(edited[417, 5], np.inf)
+    chex.assert_trees_all_equal(fit(tmp_path, watched, (X.copy(), jnp.asarray(Y))), first)
+    with pytest.raises(ValueError, match="different oracle"):  # No trial reaches this far.
+        fit(tmp_path, lambda x, batch: squares(jnp.minimum(x, 1e6), batch))
+
+    changes = [{"data": data} for data in ((X, -Y), (X[:, ::-1], Y), (edited, Y))]
+    for version in (jax.__version__, "99.0"):
+        monkeypatch.setattr(jax, "__version__", version)
+        for change in (*changes, {"loss": penalised(0.01)}):
+            with pytest.raises(ValueError, match="different oracle"):
+                fit(tmp_path, **change)
+    chex.assert_trees_all_equal(fit(tmp_path, rewritten), first)
+
+
+def test_a_fingerprint_sees_closures_and_inner_programs():
+    def looped(factor):
+        return lambda x: jax.lax.fori_loop(0, 3, lambda _, x: factor * x, x)
+
+    def prints(function):
+        return json.dumps(fingerprint.traced(function, Y))
+
+    functions = [looped(2.0), looped(3.0), looped(Y), looped(-Y), jnp.sort, lambda x: x[::-1]]
+    assert len(set(map(prints, functions))) == len(functions)
+    assert prints(looped(Y)) == prints(looped(jnp.asarray(Y)))
+
+
+@pytest.mark.parametrize("dtype", ["bool", "bfloat16", "float32", "float64", "complex128"])
+def test_a_digest_sees_every_entry_and_its_place(dtype, monkeypatch):
+    monkeypatch.setattr(fingerprint, "_BLOCK_ENTRIES", 8)
+    singles = np.eye(24).reshape(24, 4, 3, 2).astype(dtype)
+    arrays = [*singles, singles[0].reshape(3, 4, 2), singles[0] + singles[1]]
+    arrays += [] if dtype == "bool" else [-arrays[-1]]
+    assert len(set(map(fingerprint.digest, arrays))) == len(arrays)
+
+
+def test_a_digest_ignores_the_layout():
+    grid = jax.sharding.Mesh(np.reshape(jax.devices(), (4, 2)), ("a", "b"))
+    for spec in (jax.P(), jax.P("a"), jax.P("a", "b"), jax.P(None, "b")):
+        spread = jax.device_put(X, jax.NamedSharding(grid, spec))
+        assert fingerprint.digest(spread) == fingerprint.digest(np.asfortranarray(X))
+
+
+@pytest.mark.parametrize("budgets", [(200, 4000), (4000, 4400, 40_000)])
+def test_a_larger_budget_carries_on(budgets, tmp_path, monkeypatch):
+    for budget in budgets[:-1]:
+        solve(tmp_path, budget=budget)
+    ends = slices(monkeypatch)
+    extended = solve(tmp_path, budget=budgets[-1])
+    assert ends[0] == budgets[-2]
+    unbroken = solve(None, budget=budgets[-1])
+    chex.assert_trees_all_equal(extended[:4], unbroken[:4])
+    # A row that fell between two of the shorter run's takes the later one.
+    late = extended.history.samples - unbroken.history.samples
+    assert late.min() == 0 and late.max() <= 160 and np.all(np.diff(extended.history.samples) > 0)
+
+
+def test_only_what_the_run_wrote_is_removed(tmp_path, monkeypatch):
+    newest = interrupt(monkeypatch, solve, tmp_path, 2)[-1]
+    places = ["samples-100", "samples-unfinished", f"samples-{7:019d}", newest.name]
+    for place in places:
+        (tmp_path / place).mkdir(exist_ok=True)
+        (tmp_path / place / "mine.csv").write_text(place)
+    interrupt(monkeypatch, solve, tmp_path, 4)
+    assert [(tmp_path / place / "mine.csv").read_text() for place in places] == places
+    assert len(list(tmp_path.glob("*/manifest.json"))) == 2 and not (newest / "state").exists()
+
+
+def test_a_folder_serves_one_run_at_a_time(tmp_path, monkeypatch):
+    def start_another(self):
+        with pytest.raises(ValueError, match="Another run is using"):
+            solve(tmp_path, key=jax.random.key(9))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Store, "is_due", start_another)
+        solve(tmp_path)
+    assert solve(tmp_path).samples == 4000
+
+
+def test_a_tilde_is_expanded_and_a_url_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for url in ("gs://bucket/run", pathlib.Path("s3://bucket/run")):
+        with pytest.raises(ValueError, match="must be on a file system"):
+            solve(url)
+    solve("~/run")
+    assert os.listdir() == ["home"] and list(tmp_path.glob("home/run/samples-0*"))
+
+
+def test_a_full_disk_is_named_and_keeps_the_checkpoints(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    interrupt(monkeypatch, solve, tmp_path, 3)
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"Cannot write.*No space"):
+        patch.setattr(os, "fsync", full)
+        solve(tmp_path)
+    assert contents(tmp_path) == before
+    chex.assert_trees_all_equal(solve(tmp_path), solve(None))
+
+
+def test_sigterm_saves_before_the_programs_own_handler_runs(tmp_path, monkeypatch):
+    def preempt(self):
+        if len(ends) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return False
+
+    def handler(number, frame):
+        seen.append((ends[-1], [int(path.name[8:]) for path in tmp_path.glob("samples-0*")]))
+
+    ends, seen, before = slices(monkeypatch), [], signal.signal(signal.SIGTERM, handler)
+    monkeypatch.setattr(checkpoint.Store, "is_due", preempt)
+    try:
+        assert solve(tmp_path).samples == 4000
+    finally:
+        assert signal.signal(signal.SIGTERM, before) is handler
+    assert seen == [(ends[2], [ends[2]])]
+
+
+@pytest.mark.parametrize("growth", [2.0, 1 / 64])
+def test_slices_stay_short_however_the_batch_changes(growth, monkeypatch):
+    class Free(oracles.Oracle):
+        def gradient(self, key, points, weights, size):
+            return points[0]
+
+    # A made-up clock charges for each step and each observation.
+    spent, real = [0.0], drive._slice
+
+    def charged(runner, state, *rest):
+        after = real(runner, state, *rest)
+        rows = after[0].drawn.exact() - state.drawn.exact()
+        spent.append(spent[-1] + 1e-3 * int(after[0].iterations - state.iterations) + 1e-5 * rows)
+        return after
+
+    monkeypatch.setattr(drive, "_slice", charged)
+    monkeypatch.setattr(drive, "time", type("Clock", (), {"monotonic": lambda: spent[-1]}))
+    first, every = (1, 40) if growth > 1 else (2**12, 20)
+    opt = sdgrad.restart(SGD, every, batch_size=lambda stage: first * growth**stage)
+    budget = 1_000_000 if growth > 1 else 100_000
+    sdgrad.solve(opt, Free(), 1.0, key=jax.random.key(0), budget=budget)
+    lengths = np.diff(spent)
+    assert spent[-1] > 10 and lengths.max() < 1 and len(lengths) < 4 * spent[-1]
+
+
+def test_kills_at_random_moments_with_growing_batches_lose_nothing(tmp_path):
+    folder, chance = tmp_path / "run", random.Random(0)
+    command = [sys.executable, HERE / "host.py", folder, "slow"]
+    environment = os.environ | {
+        "PYTHONPATH": str(HERE.parent),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def saved():
+        return max((int(path.name[8:]) for path in folder.glob("samples-0*")), default=0)
 
     def wait_for(child, condition):
         while not condition():
             assert child.poll() is None
             time.sleep(0.001)
 
-    for ending in ("mid-write", "random", "ctrl-c"):
-        before = newest()
-        with start("0.02") as child:
+    endings = [(signal.SIGKILL, True), (signal.SIGKILL, False), (signal.SIGTERM, False)]
+    for number, mid_write in [*endings, (signal.SIGINT, True)]:
+        goal = saved() + chance.randrange(50, 200)
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment) as child:
             try:
-                wait_for(child, lambda before=before: newest() != before)
-                if ending == "mid-write":
-                    wait_for(child, (tmp_path / "samples-unfinished").exists)
-                else:
-                    time.sleep(random.Random(ending).uniform(0, 1.2))
-                child.send_signal(signal.SIGINT if ending == "ctrl-c" else signal.SIGKILL)
-                assert child.wait(timeout=20) != 0
+                wait_for(child, lambda goal=goal: saved() >= goal)
+                time.sleep(chance.uniform(0, 0.1))
+                if mid_write:
+                    wait_for(child, (folder / "samples-unfinished").exists)
+                child.send_signal(number)
+                assert child.wait(timeout=20) == -number
             finally:
                 child.kill()
-    assert 0 < int(newest().name.split("-")[1]) < 6000
-    with start("0") as child:
-        params, samples = json.loads(child.communicate()[0])
-    unbroken = host.run()
-    np.testing.assert_array_equal(np.float32(params), unbroken.params)
-    assert samples == unbroken.samples
+        assert goal <= saved() < 6000
+        assert number == signal.SIGKILL or not (folder / "samples-unfinished").exists()
+    chex.assert_trees_all_equal(host.run(folder), host.run())

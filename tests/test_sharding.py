@@ -134,6 +134,8 @@ def test_two_hosts_match_one_device_and_outlive_a_kill(tmp_path):
     assert finished.returncode == 0, finished.stderr[-3000:]
     report, alone = json.loads(finished.stdout.splitlines()[-1]), host.run()
     assert report["survivor"] != 0 and 0 < int(max(report["saved"]).split("-")[1]) < 6000
-    for params, samples in report["results"]:
+    keys = (jax.random.fold_in(KEY, index) for index in range(3))
+    expected = [float(jax.random.uniform(key)) for key in keys]
+    for params, samples, draws in report["results"]:
         np.testing.assert_allclose(params, alone.params, atol=1e-6)
-        assert samples == alone.samples
+        assert samples == alone.samples and draws == expected

@@ -1,4 +1,4 @@
-"""Starts two hosts on loopback, kills one of them, then resumes both. Prints what happened."""
+"""Starts two hosts on loopback and kills one, then resumes on two of three. Prints what happened."""
 
 import json
 import pathlib
@@ -8,15 +8,15 @@ import sys
 import time
 
 
-def start(folder, pause, port):
-    script = pathlib.Path(__file__).with_name("host.py")
-    commands = ([sys.executable, script, folder, pause, port, process] for process in "01")
-    return [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
+def start(folders, pace, port):
+    script, count = pathlib.Path(__file__).with_name("host.py"), str(len(folders))
+    commands = ([script, each, pace, port, str(i), count] for i, each in enumerate(folders))
+    return [subprocess.Popen([sys.executable, *x], stdout=subprocess.PIPE) for x in commands]
 
 
 def main(folder):
     socket.sethostname("localhost")  # Gloo binds by host name. This is a private namespace.
-    hosts = start(folder, "0.01", "7001")
+    hosts = start([folder, folder], "slow", "7001")
     try:
         deadline = time.monotonic() + 120
         while not list(pathlib.Path(folder).glob("samples-0*")) and time.monotonic() < deadline:
@@ -24,8 +24,9 @@ def main(folder):
         hosts[1].kill()
         survivor = hosts[0].wait(timeout=60)
         saved = [path.name for path in pathlib.Path(folder).glob("samples-0*")]
-        hosts += start(folder, "0", "7002")
-        outputs = [host.communicate(timeout=120)[0].splitlines()[-1] for host in hosts[2:]]
+        # Only the mesh's first host sees the checkpoints.
+        hosts += start([f"{folder}/idle", folder, f"{folder}/unshared"], "fast", "7002")
+        outputs = [host.communicate(timeout=120)[0].splitlines()[-1] for host in hosts[3:]]
     finally:
         for host in hosts:
             host.kill()

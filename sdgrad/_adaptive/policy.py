@@ -11,7 +11,7 @@ from sdgrad import _random, _tree
 from sdgrad._adaptive import belief, calibration, probes, rules, stage
 from sdgrad._adaptive.coordinates import Coordinates, Transformed, resolution
 from sdgrad._adaptive.refining import Refining, Shape
-from sdgrad._drivers.checkpoint import pattern, sketch
+from sdgrad._drivers.checkpoint import pattern, rebuild, sketch
 from sdgrad._drivers.result import Result, Status
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._tree import Tree
@@ -264,7 +264,7 @@ class Policy:
     def advance(
         self, state: PolicyState, oracle: Oracle, steps: jax.Array | int, until: Tally | None = None
     ) -> PolicyState:
-        """Takes `steps` steps, drawing no more than `until`. To open or close a stage is a step."""
+        """Draws about `steps` observations, and no more than `until`."""
         limit = state.budget if until is None else until
         probing = Transformed(oracle._in_pieces((self.unit,)), state.coordinates)
         stepping = Transformed(oracle._in_pieces((16 * self.unit, self.unit)), state.coordinates)
@@ -284,18 +284,19 @@ class Policy:
             plan, run, steps = state.plan, state.run, steps - opens.astype(jnp.int32)
 
             taken = jnp.minimum(plan.length - run.step, state.drawn.short_of(limit) // plan.batch)
-            taken = jnp.clip(taken, 0, steps)
+            taken = jnp.clip(taken, 0, -(-steps // plan.batch))
             geometry, origin = self._geometry(state), state.belief.origin
             run, drawn = stage.advance(
                 stepping, geometry, plan, origin, run, state.key, state.drawn, run.step + taken
             )
             state = state._replace(run=run, drawn=drawn, iterations=state.iterations + taken)
 
-            closes = has_work((state, steps - taken)) & (run.step == plan.length)
+            steps -= taken * plan.batch
+            closes = has_work((state, steps)) & (run.step == plan.length)
             state = jax.lax.cond(
                 closes, lambda old: self._close(probing, old), lambda old: old, state
             )
-            return state, steps - taken - closes.astype(jnp.int32)
+            return state, steps - closes.astype(jnp.int32)
 
         return jax.lax.while_loop(has_work, work, (state, jnp.asarray(steps, jnp.int32)))[0]
 
@@ -327,5 +328,11 @@ class Policy:
             "metric": self.metric and str(jax.tree.structure(jax.eval_shape(self.metric, params))),
         }
 
-    def first_gradient_size(self, state: PolicyState) -> jax.Array:
+    def extend(self, state: PolicyState, budget: Tally) -> PolicyState:
+        return state._replace(budget=budget)
+
+    def migrate(self, fresh: Any, stored: dict[str, Any], oracle: Oracle, params: Tree) -> Any:
+        return rebuild(stored.values(), fresh)
+
+    def first_gradient_size(self, state: PolicyState, oracle: Oracle, params: Tree) -> jax.Array:
         return state.coordinates.unit

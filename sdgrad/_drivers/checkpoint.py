@@ -1,45 +1,71 @@
-"""Checkpoints: a folder that holds the two newest states of one run.
+"""Checkpoints: the two newest states of one run.
 
-    folder/samples-000000000000012800/
+    folder/samples-0000000000000012800/
         manifest.json   the format's version, the run's settings, and a checksum of each array
         state/          the arrays, by their path in the state, written by Orbax
 
-A checkpoint is written under another name and then renamed, so it is whole or absent.
+Format 1 knew an oracle only by the size of its first gradient, and its states had other fields.
 """
 
 import json
-import os
 import pathlib
 import re
-import shutil
 import time
 import warnings
 import zlib
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _extras, _tree
+from sdgrad._drivers import fingerprint, folder
 from sdgrad._tree import Tree
 
-FORMAT = 1
-_NAME = re.compile(r"samples-\d+")
+FORMAT = 2
+_ROUNDING = 1e-4  # How far sketches may differ between machines and versions.
+_LEAST_SECONDS_BETWEEN_SAVES, _SAVING_SHARE = 1.0, 0.1
 
 
 def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array).tobytes())
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _arrays(tree: Tree) -> dict[str, np.ndarray]:
-    """The leaves by a name of letters, digits and underscores. Orbax refuses empty arrays."""
+    """The leaves by a name of letters, digits and underscores."""
     named = {}
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
         name = re.sub(r"\W+", "_", jax.tree_util.keystr(path), flags=re.ASCII).strip("_")
-        named[f"{index}_{name}"] = np.asarray(leaf)
+        named[f"{index}_{name}"] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     return named
+
+
+def rebuild(arrays: Iterable[np.ndarray], model: Tree) -> Tree:
+    """Stored arrays, in their order, as a pytree with the shapes and dtypes of `model`."""
+
+    def convert(array: np.ndarray, leaf: jax.Array) -> jax.Array:
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
+        if array.shape != leaf.shape and (array.size or leaf.size):
+            raise ValueError(f"an array has shape {array.shape}, not {leaf.shape}")
+        return jnp.asarray(array.reshape(leaf.shape), leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(model)
+    try:
+        return jax.tree.unflatten(
+            structure, [convert(*x) for x in zip(arrays, leaves, strict=True)]
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"The checkpoint was saved with a different layout of its state ({error}); repeat the "
+            "original call, or choose another folder."
+        ) from error
 
 
 def describe(tree: Tree) -> dict[str, str]:
@@ -48,134 +74,167 @@ def describe(tree: Tree) -> dict[str, str]:
 
 
 def pattern(model: Tree) -> Tree:
-    """A fixed, irregular pytree to try a function on: functions cannot be compared."""
+    """A fixed, irregular pytree to try a function on."""
     values = np.cos(np.arange(_tree.size(model)) ** 1.5)
     return _tree.cast_like(_tree.split(values, model), _tree.zeros(model))
 
 
 def sketch(tree: Tree) -> list[float]:
     """A few numbers that tell pytrees apart, yet survive a change of rounding."""
-    values = np.concatenate([x.astype(float).ravel() for x in _arrays(tree).values()])
-    sizes = np.abs(values[np.isfinite(values)])
+    sizes = np.concatenate([np.abs(x.astype(complex)).ravel() for x in _arrays(tree).values()])
+    sizes = sizes[np.isfinite(sizes)]
     return [float(np.sum(sizes)), float(np.sum(sizes * np.sqrt(np.arange(sizes.size) % 97)))]
 
 
-def _agree(saved: Any, given: Any) -> bool:
+def signed_sketch(tree: Tree) -> list[float]:
+    """A sketch that also shows signs and order. Like `sketch`, it is sums without cancellation."""
+    flat = np.concatenate([x.astype(complex).ravel() for x in _arrays(tree).values()]).view(float)
+    flat = np.where(np.isfinite(flat), flat, 0)
+    waves = (np.cos(rate * np.arange(1, flat.size + 1) ** 1.5) for rate in (0, 1, 2))
+    return [float(np.sum(2 * np.abs(flat) + flat * wave)) for wave in waves]
+
+
+def _agree(name: str, saved: Any, given: Any, *, upgraded: bool) -> bool:
+    if name == "budget":
+        return isinstance(saved, int) and saved <= given
+    if fingerprint.is_traced(saved) and fingerprint.is_traced(given):
+        return fingerprint.agree(saved, given, upgraded=upgraded)
     if isinstance(given, list) and isinstance(saved, list) and len(saved) == len(given):
-        return bool(np.allclose(saved, given, rtol=1e-4, atol=0))
+        return bool(np.allclose(saved, given, rtol=_ROUNDING, atol=0))
     return bool(saved == given)
 
 
-class Store:
-    """The checkpoints of one run. If `shared` by several hosts, all read and the first writes."""
+def _manifest(path: pathlib.Path) -> dict[str, Any] | None:
+    """A checkpoint's manifest, or None if that is damaged."""
+    try:
+        manifest = json.loads((path / folder.MANIFEST).read_text())
+        version = int(manifest["format"])
+        if version <= FORMAT:
+            parts = {name: dict(manifest[name]) for name in ("settings", "checksums")}
+            return {"format": version, "versions": dict(manifest.get("versions", {}))} | parts
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    raise ValueError(
+        f"The checkpoint {path} has format version {version}, but this sdgrad reads up to "
+        f"{FORMAT}; upgrade sdgrad, or choose another folder."
+    )
 
-    def __init__(self, folder: Any, settings: dict[str, Any], *, shared: bool) -> None:
-        orbax = _extras.load("orbax.checkpoint", "checkpoint=", "checkpoint")
-        self._folder = pathlib.Path(folder).resolve()
-        if self._folder.is_file():
+
+class Saved(NamedTuple):
+    path: pathlib.Path
+    format: int
+    settings: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    """In the order of the state's leaves, by their path in it."""
+
+    def require_first_gradient(self, size: jax.Array) -> None:
+        """Format 1's test of the oracle."""
+        if not _agree("oracle", self.settings.get("oracle"), sketch(size), upgraded=True):
             raise ValueError(
-                f"checkpoint must be a folder, but {folder} is a file; choose another."
+                f"The checkpoint {self.path} was saved with a different oracle, or on another "
+                "number of devices; repeat the original call, or choose another folder."
             )
-        self._settings = json.loads(json.dumps(settings))
-        self._writes = not shared or jax.process_index() == 0
-        # Each host acts alone, so that none waits at a barrier for one that has died.
+
+
+class Store:
+    """The checkpoints of one run, in a folder that the caller has locked."""
+
+    def __init__(self, path: pathlib.Path) -> None:
+        orbax = _extras.load("orbax.checkpoint", "checkpoint=", "checkpoint")
+        # One host acts alone, so that none waits at a barrier for one that has died.
         me = jax.process_index()
         alone = orbax.options.MultiprocessingOptions(
             primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"sdgrad{me}"
         )
         handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
         self._orbax = orbax.Checkpointer(handler, multiprocessing_options=alone)
+        self._folder = path
+        self._settings: dict[str, Any] = {}
+        self._own: set[pathlib.Path] = set()
         self._saved: pathlib.Path | None = None
         self._due = 0.0
-        self._check_settings()
 
-    def _newest_first(self) -> list[pathlib.Path]:
-        found = self._folder.iterdir() if self._folder.exists() else ()
-        return sorted((path for path in found if _NAME.fullmatch(path.name)), reverse=True)
-
-    def _check_settings(self) -> None:
-        for path in self._newest_first():
-            try:
-                manifest = json.loads((path / "manifest.json").read_text())
-                version = int(manifest["format"])
-                saved = dict(manifest["settings"]) if version <= FORMAT else {}
-            except (OSError, ValueError, KeyError, TypeError):
-                continue  # Damaged, which `resume` reports.
-            if version > FORMAT:
-                raise ValueError(
-                    f"The checkpoint {path} has format version {version}, but this sdgrad reads "
-                    f"up to {FORMAT}; upgrade sdgrad, or choose another folder."
-                )
-            for name, value in self._settings.items():
-                if not _agree(saved.get(name), value):
+    def require(self, settings: dict[str, Any]) -> None:
+        """Adds to the run's settings. Raises if any checkpoint was saved with others."""
+        settings = json.loads(json.dumps(settings))
+        self._settings |= settings
+        for path in folder.checkpoints(self._folder):
+            if (manifest := _manifest(path)) is None:
+                continue  # `load` reports it.
+            saved, upgraded = manifest["settings"], fingerprint.is_upgraded(manifest["versions"])
+            for name, value in settings.items():
+                # Format 1 had fewer settings, and so may any earlier release.
+                if name not in saved and (manifest["format"] < FORMAT or upgraded):
+                    continue
+                if not _agree(name, saved.get(name), value, upgraded=upgraded):
                     shown = isinstance(value, int | float | str)
                     detail = f" ({saved.get(name)}, not {value})" if shown else ""
+                    larger = " or with a larger budget" if name == "budget" else ""
                     raise ValueError(
                         f"The checkpoint {path} was saved with a different {name}{detail}; repeat "
-                        "the original call, or choose another folder."
+                        f"the original call as it was{larger}, or choose another folder."
                     )
+            self._own.add(path)
 
-    def _read(self, path: pathlib.Path, fresh: Tree) -> Tree:
-        checksums = json.loads((path / "manifest.json").read_text())["checksums"]
-        stored = self._orbax.restore(path / "state")
-        leaves, structure = jax.tree.flatten(fresh)
-        for index, (name, model) in enumerate(_arrays(fresh).items()):
-            array = np.asarray(stored[name], model.dtype) if model.size else model
-            if array.shape != model.shape or _checksum(array) != checksums[name]:
+    def _read(self, path: pathlib.Path) -> Saved:
+        if (manifest := _manifest(path)) is None:
+            raise ValueError("its manifest cannot be read")
+        stored, arrays = self._orbax.restore(path / folder.STATE), {}
+        for name in sorted(manifest["checksums"], key=lambda name: int(name.partition("_")[0])):
+            array = np.asarray(stored.get(name, ()))  # Empty arrays are left out.
+            if _checksum(array) != manifest["checksums"][name]:
                 raise ValueError(f"{name} fails its checksum")
-            if jax.dtypes.issubdtype(leaves[index].dtype, jax.dtypes.prng_key):
-                impl = jax.random.key_impl(leaves[index])
-                leaves[index] = jax.random.wrap_key_data(jax.numpy.asarray(array), impl=impl)
-            else:
-                leaves[index] = jax.numpy.asarray(array)
-        return jax.tree.unflatten(structure, leaves)
+            short = name.partition("_")[2]
+            arrays[name if short in arrays else short] = array
+        return Saved(path, manifest["format"], manifest["settings"], arrays)
 
-    def resume(self, fresh: Tree, first_gradient_size: jax.Array) -> Tree:
-        """The newest sound state, or `fresh`, which is the run after its first step."""
-        # An oracle is a function and cannot be compared, but its first answer can.
-        self._settings["oracle"] = sketch(first_gradient_size)
-        self._check_settings()
-        found = self._newest_first()
+    def load(self) -> Saved | None:
+        """The newest sound checkpoint, or None if the run is new."""
+        found = folder.checkpoints(self._folder)
         for path in found:
             try:
-                state = self._read(path, fresh)
+                saved = self._read(path)
             except Exception as error:  # Orbax and its stores raise many kinds.
                 reason = f"{type(error).__name__}: {error}"[:200]
                 warnings.warn(
                     f"The checkpoint {path} is damaged ({reason}); falling back to the one before.",
-                    stacklevel=4,
+                    stacklevel=2,
                 )
             else:
                 self._saved = path
-                return state
+                return saved
         if found:
             raise ValueError(
                 f"Every checkpoint in {self._folder} is damaged; choose another folder."
             )
-        return fresh
+        return None
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
     def save(self, state: Tree) -> None:
-        target = self._folder / f"samples-{state.drawn.exact():019d}"
-        if not self._writes or target == self._saved:
+        target = folder.checkpoint_at(self._folder, state.drawn.exact())
+        if target == self._saved:
             return
-        began = time.monotonic()
-        draft = self._folder / "samples-unfinished"
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir(parents=True)
-        arrays = _arrays(state)
-        self._orbax.save(draft / "state", {name: x for name, x in arrays.items() if x.size})
-        checksums = {name: _checksum(array) for name, array in arrays.items()}
-        with open(draft / "manifest.json", "w") as file:
-            json.dump({"format": FORMAT, "settings": self._settings, "checksums": checksums}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        for old in self._newest_first():
-            if old != self._saved:  # Only the last sound state stays beside the new one.
-                doomed = old.rename(draft / "superseded")
-                shutil.rmtree(doomed)
-        self._saved = draft.rename(target)
-        # Saving takes at most a tenth of the time.
-        self._due = time.monotonic() + max(1.0, 9 * (time.monotonic() - began))
+        began, arrays = time.monotonic(), _arrays(state)
+
+        def write(draft: pathlib.Path) -> None:
+            filled = {name: array for name, array in arrays.items() if array.size}
+            self._orbax.save(draft / folder.STATE, filled)  # Orbax refuses empty arrays.
+            manifest = {
+                "format": FORMAT,
+                "settings": self._settings,
+                "versions": fingerprint.versions(),
+                "checksums": {name: _checksum(array) for name, array in arrays.items()},
+            }
+            (draft / folder.MANIFEST).write_text(json.dumps(manifest))
+
+        if target in self._own:  # It was passed over as damaged.
+            folder.remove(target)
+        folder.publish(target, write)
+        kept = {target, self._saved or target}
+        for old in self._own - kept:
+            folder.remove(old)
+        self._own, self._saved = kept, target
+        pause = (time.monotonic() - began) * (1 / _SAVING_SHARE - 1)
+        self._due = time.monotonic() + max(_LEAST_SECONDS_BETWEEN_SAVES, pause)

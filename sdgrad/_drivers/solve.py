@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 
 from sdgrad import _checks, _control, _tree
-from sdgrad._drivers import drive
-from sdgrad._drivers.checkpoint import pattern, sketch
+from sdgrad._drivers import drive, fingerprint
+from sdgrad._drivers.checkpoint import pattern, rebuild, sketch
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._methods import states
@@ -26,6 +27,10 @@ from sdgrad.oracles._base import Oracle, Size
 _GROWTH, _STREAK = 100.0, 3
 # "Began with" spans this many observations, so that one lucky row cannot set the bar.
 _OPENING_SAMPLES = 16
+# Keeps a row of the history that falls on a batch's end from hanging on rounding.
+_MARK_MARGIN = 1e-6
+# Steps enough to pass through several stages of a typical schedule.
+_REHEARSED_STEPS = 512
 
 
 class Watch(NamedTuple):
@@ -52,6 +57,8 @@ class SolveState(NamedTuple):
     watch: Watch
     recorded: jax.Array
     history: History
+    paced_batch: jax.Array
+    """The largest batch since the last time that it fell below half of this."""
 
 
 def query(
@@ -105,7 +112,7 @@ class Solver:
         watch = Watch(params, opening, zero, (drawn, zero), jnp.zeros((), bool))
         opt_state = self.opt.init(params)
         empty = History(zero, zero, None)
-        state = SolveState(params, opt_state, key, drawn, budget, zero, watch, zero, empty)
+        state = SolveState(params, opt_state, key, drawn, budget, zero, watch, zero, empty, zero)
         history = jax.tree.map(lambda x: jnp.repeat(x[None], self.records + 1, 0), self._row(state))
         return state._replace(history=history)
 
@@ -146,27 +153,39 @@ class Solver:
         )
         params = optax.apply_updates(state.params, updates)
         return state._replace(
-            params=params, opt_state=opt_state, drawn=drawn, iterations=iterations, watch=watch
+            params=params,
+            opt_state=opt_state,
+            drawn=drawn,
+            iterations=iterations,
+            watch=watch,
+            paced_batch=jnp.where(self._shrank(state), size, jnp.maximum(state.paced_batch, size)),
         )
 
-    def advance(self, state: SolveState, oracle: Oracle, steps: jax.Array | int) -> SolveState:
+    def _shrank(self, state: SolveState) -> jax.Array:
+        """Whether the next batch is so much smaller that the same work would take far longer."""
+        return self._size(state.opt_state) < state.paced_batch // 2
+
+    def _mark(self, budget: Tally, row: jax.Array) -> jax.Array:
+        """The samples at which a row of the history is due."""
+        # Rows lie closer together early on, where small batches make many iterations.
+        mark = budget.approximate() * (row.astype(jnp.float32) / self.records) ** 2
+        return mark * (1 - _MARK_MARGIN)
+
+    def advance(self, state: SolveState, oracle: Oracle, work: jax.Array) -> SolveState:
         oracle = oracle._in_pieces(self.pieces)
 
         def has_work(carry: tuple[SolveState, jax.Array]) -> jax.Array:
             return self.running(carry[0]) & (carry[1] > 0)
 
         def segment(carry: tuple[SolveState, jax.Array]) -> tuple[SolveState, jax.Array]:
-            # Rows lie closer together early on, where small batches make many iterations.
             row = carry[0].recorded + 1
-            mark = carry[0].budget.approximate() * (row.astype(jnp.float32) / self.records) ** 2
-
-            def reached(state: SolveState) -> jax.Array:
-                # The margin keeps a mark that falls on a batch's end from hanging on rounding.
-                return (state.drawn.approximate() >= mark * (1 - 1e-6)) & (row < self.records)
+            mark = self._mark(carry[0].budget, row)
 
             def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
                 state = self._step(oracle, carry[0])
-                return state, carry[1] - 1, reached(state)
+                left = carry[1] - self._size(carry[0].opt_state)
+                due = (state.drawn.approximate() >= mark) & (row < self.records)
+                return state, jnp.where(_control.any_trial(self._shrank(state)), 0, left), due
 
             state, left, due = jax.lax.while_loop(
                 lambda inner: has_work(inner[:2]) & ~inner[2], step, (*carry, jnp.zeros((), bool))
@@ -178,42 +197,69 @@ class Solver:
                 history=history, recorded=jnp.where(due, row, state.recorded)
             ), left
 
-        return jax.lax.while_loop(has_work, segment, (state, jnp.asarray(steps, jnp.int32)))[0]
+        # The first small batch is a slice of its own, from which the next is paced afresh.
+        work = jnp.where(_control.any_trial(self._shrank(state)), jnp.minimum(work, 1), work)
+        return jax.lax.while_loop(has_work, segment, (state, work))[0]
 
     def result(self, state: SolveState) -> Result:
         answer, status = self._answer(state)
-        last = jnp.where(state.history.iterations > 0, jnp.arange(self.records + 1), 0).max()
-        rows = jnp.minimum(jnp.arange(self.records + 1), last)
+        rows = jnp.minimum(jnp.arange(self.records + 1), _last_row(state.history))
         drawn, iterations = state.watch.broken_at
         history = jax.tree.map(lambda column: column[rows], state.history)
         return Result(answer, drawn.report(self.large), iterations, status, history)
 
+    def extend(self, state: SolveState, budget: Tally) -> SolveState:
+        """Thins the history to the rows that the larger budget would have recorded."""
+        rows, old = jnp.arange(self.records + 1), state.history
+        last = _last_row(old)
+        samples = jnp.where(rows <= last, old.samples.astype(jnp.float32), jnp.inf)
+        earliest = jnp.searchsorted(samples, self._mark(budget, rows))
+        sources = rows + jax.lax.cummax(earliest - rows)  # No row serves twice.
+        recorded = jnp.sum((sources <= last) & (rows < self.records), dtype=jnp.int32) - 1
+        history = jax.tree.map(lambda column: column[jnp.minimum(sources, last)], old)
+        iterations = jnp.where(rows <= recorded + 1, history.iterations, 0)
+        history = history._replace(iterations=iterations)
+        return state._replace(budget=budget, recorded=recorded, history=history)
+
     def settings(self, params: Tree) -> dict[str, Any]:
+        rehearsal = (params, pattern(params))
         return {
             "driver": "solve",
             "batch_size": self.batch,
             "records": self.records,
             "metric": self.metric and str(jax.tree.structure(jax.eval_shape(self.metric, params))),
-            "opt": [x for part in _rehearse(self.opt, params) for x in sketch(part)],
+            "metric function": self.metric and fingerprint.traced(self.metric, params),
+            "opt": [x for part in _rehearse(self.opt, *rehearsal) for x in sketch(part)],
+            "opt function": fingerprint.traced(functools.partial(_rehearse, self.opt), *rehearsal),
         }
 
-    def first_gradient_size(self, state: SolveState) -> jax.Array:
+    def migrate(
+        self, fresh: SolveState, stored: dict[str, np.ndarray], oracle: Oracle, params: Tree
+    ) -> SolveState:
+        return rebuild([*stored.values(), np.asarray(fresh.paced_batch)], fresh)
+
+    def first_gradient_size(self, state: SolveState, oracle: Oracle, params: Tree) -> jax.Array:
         return state.watch.opening
 
 
+def _last_row(history: History) -> jax.Array:
+    return jnp.where(history.iterations > 0, jnp.arange(len(history.iterations)), 0).max()
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree) -> tuple[Tree, Tree]:
+def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree, shape: Tree) -> Tree:
     """An optimizer's moves and batches on made-up gradients."""
-    shape = pattern(params)
 
     def step(carry: tuple[Tree, Any], t: jax.Array) -> tuple[tuple[Tree, Any], Any]:
         params, state = carry
         gradient = _tree.cast_like(_tree.scale(1.5 + jnp.sin(t), shape), params)
         updates, state = opt.update(gradient, state, params)
         sizes = sum(size.astype(jnp.float32) for size in states.stage_batch_sizes(state))
-        return (optax.apply_updates(params, updates), state), (_tree.norm(updates), sizes)
+        moves = jnp.nan_to_num(_tree.norm(updates), nan=jnp.inf, posinf=jnp.inf)
+        return (optax.apply_updates(params, updates), state), (moves, sizes)
 
-    return jax.lax.scan(step, (params, opt.init(params)), jnp.arange(512, dtype=jnp.float32))[1]
+    times = jnp.arange(_REHEARSED_STEPS, dtype=jnp.float32)
+    return jax.lax.scan(step, (params, opt.init(params)), times)[1]
 
 
 def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> int | None:
@@ -229,6 +275,7 @@ def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> in
     return None if isinstance(first, jax.core.Tracer) else int(first)
 
 
+@_control.allowing_transfers
 def solve(
     opt: optax.GradientTransformation,
     oracle: Oracle,

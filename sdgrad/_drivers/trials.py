@@ -7,8 +7,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from sdgrad import _checks, _compat, _control, _memory
@@ -72,7 +71,7 @@ def trials(
         mesh = sharding.automatic(mesh)
         spec = PartitionSpec(mesh.axis_names)
         chunk = jax.shard_map(chunk, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    compiled = jax.jit(chunk)
+    compiled = jax.jit(chunk, out_shardings=mesh and NamedSharding(mesh, PartitionSpec()))
     indices = np.minimum(np.arange(chunks * devices * width, dtype=np.int32), count - 1)
     parts = indices.reshape(chunks, -1)
     if _control.is_tracing():
@@ -84,7 +83,7 @@ def trials(
         for part in parts:
             results.append(jax.block_until_ready(compiled(part)))
             if mesh is not None and mesh.is_multi_process:
-                results[-1] = multihost_utils.process_allgather(results[-1], tiled=True)
+                results[-1] = jax.tree.map(lambda leaf: leaf.addressable_data(0), results[-1])
             bar.update(min(len(part), count - bar.n))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
 
