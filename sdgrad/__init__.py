@@ -1,18 +1,18 @@
 """Accelerated stochastic approximation under state-dependent noise, for JAX and optax."""
 
-from sdgrad import geometry, oracles, problems, sparsity, theory
+from sdgrad import geometry, oracles, penalties, problems, sparsity, theory
 from sdgrad._adaptive import Phase, Stages, minimize, recover
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.solve import solve
 from sdgrad._drivers.trials import deciles, trials
 from sdgrad._methods.gradients import grad, value_and_grad
 from sdgrad._methods.multistage import multistage_sge, sge_sr, smd_sr
-from sdgrad._methods.restart import RestartState, restart
+from sdgrad._methods.restart import RestartState, batch_size, restart
 from sdgrad._methods.sagd import SAGDState, sagd
 from sdgrad._methods.sge import SGEState, sge
 from sdgrad._methods.smd import SMDState, smd
 from sdgrad._methods.sparsify import SparsifyState, sparsify
-from sdgrad._methods.states import batch_size, eval_params
+from sdgrad._methods.states import eval_params
 
 __version__ = "0.1.0"
 
@@ -35,6 +35,7 @@ __all__ = [
     "minimize",
     "multistage_sge",
     "oracles",
+    "penalties",
     "problems",
     "recover",
     "restart",

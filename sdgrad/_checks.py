@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,14 +52,29 @@ def rate(name: str, value: Any) -> None:
         number(name, value, remedy="pass a positive float or an optax schedule")
 
 
-def floating(params: Tree) -> None:
+def floating(params: Tree, *, real: bool = False) -> None:
+    """Requires floating-point leaves, which may be complex unless `real`."""
     for path, leaf in jax.tree.leaves_with_path(params):
-        dtype = getattr(leaf, "dtype", type(leaf))
-        if not (isinstance(leaf, float) or jnp.issubdtype(dtype, jnp.floating)):
+        name, dtype = f"params{jax.tree_util.keystr(path)}", getattr(leaf, "dtype", type(leaf))
+        if not (isinstance(leaf, float | complex) or jnp.issubdtype(dtype, jnp.inexact)):
             raise TypeError(
-                f"params{jax.tree_util.keystr(path)} must be a real floating-point array, got "
-                f"{dtype}; convert it with .astype(float), or leave it out of params."
+                f"{name} must be a real floating-point array or a complex one, got {dtype}; "
+                "convert it with .astype(float), or leave it out of params."
             )
+        if real and jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"{name} must be real here, got {dtype}; pass its real and imaginary parts as "
+                "two leaves."
+            )
+
+
+def fits(check: Callable[[Tree], None], params: Tree) -> None:
+    """Has a geometry, a structure or a penalty check `params`, which may be only shapes."""
+    leaves = jax.tree.leaves(params)
+    if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+        jax.eval_shape(check, params)
+    elif leaves:  # `optax.tree.map_params` calls `init` on a placeholder without any.
+        check(params)
 
 
 def key(value: Any) -> jax.Array:

@@ -33,7 +33,7 @@ class PerLeaf:
         return repr(self.values)
 
     def over(self, params: Tree) -> Tree:
-        values = self.values(params) if callable(self.values) else self.values
+        values = self.values(params) if _is_function(self.values) else self.values
         try:
             return jax.tree.map(lambda v, part: jax.tree.map(lambda _: v, part), values, params)
         except ValueError as error:
@@ -41,6 +41,13 @@ class PerLeaf:
                 f"{self.name} does not match params; pass one value, or a pytree with the "
                 f"structure {jax.tree.structure(params)}."
             ) from error
+
+
+def _is_function(values: Any) -> bool:
+    """Whether this computes the values. An Equinox module that holds them is callable too."""
+    leaves = jax.tree.leaves(values)
+    partial = isinstance(values, jax.tree_util.Partial)
+    return callable(values) and (partial or all(map(callable, leaves)))
 
 
 def _fingerprint(value: Any) -> Any:
@@ -57,7 +64,7 @@ def exempt_leaves(exempt: Any) -> PerLeaf:
     if exempt is None:
         return NOTHING_EXEMPT
     flags = jax.tree.leaves(exempt)
-    if not callable(exempt) and not all(isinstance(flag, bool | np.bool_) for flag in flags):
+    if not _is_function(exempt) and not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise TypeError(
             f"exempt must hold one bool a leaf, got {exempt!r}; pass a mask as for optax.masked, "
             "e.g. {'weights': False, 'intercept': True}."
@@ -67,7 +74,9 @@ def exempt_leaves(exempt: Any) -> PerLeaf:
 
 def without(exempt: PerLeaf, tree: Tree) -> Tree:
     """The tree with its exempt leaves emptied."""
-    return jax.tree.map(lambda skip, x: jnp.ravel(x)[:0] if skip else x, exempt.over(tree), tree)
+    return jax.tree.map(
+        lambda skip, x: jnp.zeros(0, jnp.result_type(x)) if skip else x, exempt.over(tree), tree
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +118,7 @@ class Groups:
         """The Euclidean norm of every group."""
         labels, _, count = self.labels(tree)
         flat = _tree.flatten(tree)
+        flat = jnp.abs(flat) if _tree.is_complex(flat) else flat
         # Each group is scaled by its own largest entry, so small groups do not underflow.
         top = jax.lax.stop_gradient(jax.ops.segment_max(jnp.abs(flat), labels, count))
         unit = flat / _tree.nonzero(top)[labels]
@@ -121,6 +131,7 @@ class Groups:
 
 def as_matrix(leaf: jax.Array) -> jax.Array:
     """The last axis as columns, as for a convolution kernel; a vector as one column."""
+    leaf = _tree.gathered(leaf)
     if jnp.ndim(leaf) < 2 or not jnp.size(leaf):
         return jnp.reshape(leaf, (jnp.size(leaf), 1))
     return jnp.reshape(leaf, (-1, jnp.shape(leaf)[-1]))

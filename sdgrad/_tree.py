@@ -1,41 +1,102 @@
-"""Arithmetic on pytrees that keeps each leaf's dtype and survives zeros and extreme scales."""
+"""Arithmetic on pytrees that keeps each leaf's dtype and survives zeros and extreme scales.
+
+A complex entry counts as a pair of real ones.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = jax.Array | float
 
 
 def size(tree: Tree) -> int:
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def is_complex(tree: Tree) -> bool:
+    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
+    return any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
 
 
 def wide_dtype(tree: Tree) -> jnp.dtype:
-    """The dtype for scalars drawn from a tree: its widest, and at least float32."""
-    double = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    """The dtype for real scalars drawn from a tree: its widest, and at least float32."""
+    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
+    double = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
     return jnp.dtype(jnp.float64 if double else jnp.float32)
 
 
+def _holding(tree: Tree, real: jnp.dtype) -> jnp.dtype:
+    """The dtype of this precision that can hold a tree's entries."""
+    return np.promote_types(real, np.complex64) if is_complex(tree) else real
+
+
 def like(value: Any, leaf: Any) -> jax.Array:
-    return jnp.asarray(value).astype(jnp.result_type(leaf))
+    value = jnp.asarray(value)
+    if is_complex(value) and not is_complex(leaf):
+        value = value.real
+    return value.astype(jnp.result_type(leaf))
 
 
 def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(like, tree, model)
 
 
+def _in_wide(make: Callable[..., jax.Array], tree: Tree) -> Tree:
+    def convert(leaf: Any) -> Any:
+        dtype = _holding(leaf, wide_dtype(leaf))
+        if isinstance(leaf, jax.ShapeDtypeStruct):  # Its values are unknown, and stay so.
+            return jax.ShapeDtypeStruct(leaf.shape, dtype, sharding=leaf.sharding)
+        return make(leaf, dtype=dtype)
+
+    return jax.tree.map(convert, tree)
+
+
 def widen(tree: Tree) -> Tree:
     """A strongly typed copy in at least float32, fit to accumulate in and to donate."""
-    return jax.tree.map(lambda leaf: jnp.array(leaf, dtype=wide_dtype(leaf), copy=True), tree)
+    return _in_wide(functools.partial(jnp.array, copy=True), tree)
 
 
 def zeros(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, dtype=wide_dtype(leaf)), tree)
+    return _in_wide(jnp.zeros_like, tree)
+
+
+def conjugate(tree: Tree) -> Tree:
+    """Turns what `jax.grad` gives into the direction of ascent, which optax's updates expect."""
+    return jax.tree.map(lambda leaf: jnp.conj(leaf) if is_complex(leaf) else leaf, tree)
+
+
+def _explicit_sharding(leaf: Any) -> Any:
+    """How a leaf is split over a mesh's explicit axes, or None."""
+    if not isinstance(leaf, jax.Array) or not any(jax.typeof(leaf).sharding.spec):
+        return None
+    return jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+
+
+def gathered(tree: Tree) -> Tree:
+    """Whole on every device. Under explicit sharding, sorting and factoring need that asked for."""
+
+    def gather(leaf: Any) -> Any:
+        split = _explicit_sharding(leaf)
+        return jax.sharding.reshard(leaf, split.update(spec=jax.P())) if split else leaf
+
+    return jax.tree.map(gather, tree)
+
+
+def sharded_like(tree: Tree, model: Tree) -> Tree:
+    """Undoes `gathered`."""
+
+    def shard(leaf: Any, twin: Any) -> Any:
+        split = _explicit_sharding(twin)
+        return jax.sharding.reshard(leaf, split) if split else leaf
+
+    return jax.tree.map(shard, tree, model)
 
 
 def scale(factor: Scalar, tree: Tree) -> Tree:
@@ -61,8 +122,8 @@ def where(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def _reduce(tree: Tree, within: Callable[..., jax.Array], across: Callable[..., Any]) -> jax.Array:
-    dtype = wide_dtype(tree)
-    parts = [within(jnp.asarray(x, dtype)) for x in jax.tree.leaves(tree) if jnp.size(x)]
+    dtype, leaves = wide_dtype(tree), jax.tree.leaves(tree)
+    parts = [within(jnp.asarray(x, _holding(x, dtype))) for x in leaves if jnp.size(x)]
     return functools.reduce(across, parts) if parts else jnp.zeros((), dtype)
 
 
@@ -76,8 +137,11 @@ def largest(tree: Tree) -> jax.Array:
 
 
 def dot(tree: Tree, other: Tree) -> jax.Array:
+    def product(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.real(jnp.conj(a) * like(b, a)) if is_complex(a) else a * like(b, a)
+
     # A product and a sum: `vdot` is rounded on GPUs and TPUs, and slower on CPUs.
-    return total(jax.tree.map(lambda a, b: a * like(b, a), tree, other))
+    return total(jax.tree.map(product, tree, other))
 
 
 def is_finite(tree: Tree) -> jax.Array:
@@ -112,8 +176,8 @@ def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def flatten(tree: Tree) -> jax.Array:
-    dtype = wide_dtype(tree)
-    parts = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    dtype = _holding(tree, wide_dtype(tree))
+    parts = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(gathered(tree))]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
@@ -124,4 +188,4 @@ def split(vector: jax.Array, model: Tree) -> Tree:
     for leaf in leaves:
         parts.append(vector[start : start + jnp.size(leaf)].reshape(jnp.shape(leaf)))
         start += jnp.size(leaf)
-    return jax.tree.unflatten(structure, parts)
+    return sharded_like(jax.tree.unflatten(structure, parts), model)

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import sdgrad
-from sdgrad import geometry, oracles, problems, sparsity
+from sdgrad import geometry, oracles, penalties, problems, sparsity
 
 KEY, X = jax.random.key(0), jnp.zeros(4)
 ORACLE = oracles.from_loss(lambda x, batch: jnp.sum(x**2), lambda key, size: jnp.zeros(size))
@@ -56,6 +56,22 @@ CASES = [
     ("radius", lambda: geometry.l1(radius=-1)),
     ("lower", lambda: sdgrad.sge(0.1, geometry.l1(lower=1, upper=0)).init(X)),
     ("lower", lambda: sdgrad.sge(0.1, geometry.l1(lower=jnp.zeros(3))).init(X)),
+    ("radius", lambda: geometry.nuclear(radius=-1)),
+    ("lower and upper need real", lambda: sdgrad.smd(0.1, geometry.l1(lower=0)).init(X + 1j)),
+    ("averaging", lambda: sdgrad.smd_sr(0.1, TOP, 5, averaging=2)),
+    ("weight", lambda: penalties.l1(-1.0)),
+    ("l2", lambda: penalties.elastic_net(1.0, float("nan"))),
+    ("value", lambda: penalties.from_prox(jnp.minimum, 0.0)),
+    ("penalty", lambda: sdgrad.sge(0.1, penalty=0.1)),
+    ("cannot take one", lambda: sdgrad.sagd(0.1, geometry.l1(), penalty=penalties.l1(1.0))),
+    ("groups has 3", lambda: sdgrad.smd(0.1, penalty=penalties.group(1.0, [0, 0, 1])).init(X)),
+    ("no matrix", lambda: sdgrad.smd(0.1, penalty=penalties.nuclear(1.0)).init(X)),
+    (
+        "prox returned",
+        lambda: sdgrad.smd(0.1, penalty=penalties.from_prox(lambda x, _: x[0], sum)).init(X),
+    ),
+    ("lookahead", lambda: solve(optax.lookahead(sdgrad.sparsify(SGD, TOP), 3, 0.5))),
+    ("checkpoint", lambda: solve(checkpoint=True)),
     ("projection", lambda: geometry.euclidean(1.0)),
     ("params does not match", lambda: sdgrad.eval_params(sdgrad.smd(0.1).init(X), X[:2])),
     ("budget", lambda: solve(budget=0)),
@@ -105,3 +121,22 @@ def test_what_cannot_fit_is_refused_with_its_size():
     )
     with pytest.raises(MemoryError, match=r"would need 17,592\.2 GB.*lower microbatch"):
         solve(oracle=wide, budget=2**22, batch_size=2**22)
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 10**9}),
+        ("0::/job/step", {"job/step/memory.max": 10**9, "memory.max": 2 * 10**9}),
+        ("3:cpu:/other\n2:memory:/job", {"memory/job/memory.limit_in_bytes": 10**9}),
+        ("2:memory:/docker/unseen", {"memory/memory.limit_in_bytes": 10**9}),
+    ],
+)
+def test_the_memory_guard_heeds_every_control_group(membership, limits, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, content in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(sdgrad._memory, "_ROOT", tmp_path)
+    with pytest.raises(MemoryError, match=r"the device has 1\.0 GB"):
+        problems.sparse_glr(KEY, n=10**8, s=10)

@@ -1,6 +1,7 @@
 """One table of checks that every transformation must pass, alone and inside optax's combinators."""
 
 import functools
+from typing import NamedTuple
 
 import chex
 import equinox as eqx
@@ -14,10 +15,10 @@ import orbax.checkpoint
 import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import sdgrad
-from sdgrad import geometry, sparsity
+from sdgrad import geometry, penalties, sparsity
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -32,6 +33,7 @@ TABLE = {
     "sge same_batch": lambda rate, _: sdgrad.sge(rate, geometry.l1(), same_batch=True),
     "sagd": lambda rate, own: sdgrad.sagd(rate, geometry.group(pairs(own))),
     "smd": lambda rate, _: sdgrad.smd(rate, geometry.nuclear()),
+    "smd penalty": lambda rate, _: sdgrad.smd(rate, penalty=penalties.l1(0.3)),
     "restart adam": lambda rate, _: sdgrad.restart(optax.adam(rate), 3),
     "sparsify adam": lambda rate, _: sdgrad.sparsify(optax.adam(rate), sparsity.top_k(4)),
     "multistage_sge": lambda rate, _: sdgrad.multistage_sge(rate, [2, 3], batch_size=[1, 2]),
@@ -109,6 +111,8 @@ def test_init_works_on_shapes_and_placeholders(make):
     opt = make(RATE, PARAMS)
     state = opt.init(PARAMS)
     chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(opt.init, PARAMS), state)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), PARAMS)
+    chex.assert_trees_all_equal_shapes_and_dtypes(opt.init(shapes), state)
     marked = optax.tree.map_params(opt, lambda _: "param", state)
     kinds = [isinstance(leaf, str) for leaf in jax.tree.leaves(marked)]
     assert kinds == [leaf.ndim > 0 for leaf in jax.tree.leaves(state)]
@@ -256,6 +260,62 @@ def test_state_keeps_the_sharding_of_params(make):
     second = jax.jit(functools.partial(step, opt))((params, first), 0.0)
     for leaf in jax.tree.leaves((first, second)):
         assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(sharding, 2)
+
+
+def test_explicit_sharding_and_complex_dtypes_are_kept(make):
+    mesh = jax.make_mesh((2,), ("x",), (AxisType.Explicit,), devices=jax.devices()[:2])
+    with jax.set_mesh(mesh):
+        split = PartitionSpec(None, "x")
+        params = jax.device_put({"w": np.ones((3, 2), "complex64"), "v": PARAMS["w"]}, split)
+        opt = make(RATE, params)
+
+        def check(params):
+            first = opt.init(params)
+            updates, second = opt.update(params, first, params)
+            answer = sdgrad.eval_params(second, params)
+            pairs = ((params, params, first), (updates, answer, second))
+            before, after = jax.tree.map(lambda leaf: str(jax.typeof(leaf)), pairs)
+            assert before == after and "3,2@x" in str(after[2])
+
+        jax.eval_shape(check, params)
+
+
+def test_explicitly_sharded_runs_match_one_device():
+    def several(params):
+        spaces = (geometry.l1(radius=5.0), geometry.euclidean(optax.projections.projection_l1_ball))
+        moves = [sparsity.low_rank(1).project(params), *(x.mirror(params, params) for x in spaces)]
+        return moves, run(TABLE["sge_sr"](RATE, params), params)[0]
+
+    mesh = jax.make_mesh((2,), ("x",), (AxisType.Explicit,), devices=jax.devices()[:2])
+    split = NamedSharding(mesh, PartitionSpec(None, "x"))
+    params = jax.device_put(PARAMS["w"], split)
+    with jax.set_mesh(mesh):
+        found = jax.jit(several)(params)
+    assert_close(jax.device_get(found), jax.jit(several)(PARAMS["w"]))
+    assert all(leaf.sharding.is_equivalent_to(split, 2) for leaf in jax.tree.leaves(found))
+    assert np.count_nonzero(sparsity.top_k(2).project(params)) == 2
+
+
+def test_states_are_known_by_their_class():
+    class Foreign(NamedTuple):
+        stage: int
+        answer: int
+        lookback: int
+
+    other = optax.GradientTransformation(lambda _: Foreign(0, 0, 0), optax.identity().update)
+    opt = sdgrad.sparsify(optax.chain(other, optax.adam(RATE)), sparsity.top_k(4))
+    assert_close(run(opt)[0], expected(TABLE["sparsify adam"]))
+
+    readers = {
+        "smd": lambda state: sdgrad.eval_params(state, PARAMS),
+        "smd penalty": lambda state: sdgrad.eval_params(state, PARAMS),
+        "sge_sr": lambda state: sdgrad.grad(loss)(PARAMS, state=state),
+        "multistage_sge": sdgrad.batch_size,
+    }
+    for name, read in readers.items():
+        state = flax.serialization.to_state_dict(TABLE[name](RATE, PARAMS).init(PARAMS))
+        with pytest.raises((TypeError, ValueError), match=r"restore .* opt.init\(params\)"):
+            read(state)
 
 
 def test_missing_params_and_integer_params_are_refused(make):

@@ -1,3 +1,6 @@
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +42,20 @@ FREE = {
     "l1, q = 5": geometry.l1(dual_exponent=5),
     "group": geometry.group(LABELS),
     "nuclear": geometry.nuclear(),
+}
+BALLS = {"group": geometry.group(LABELS, radius=1.0), "nuclear": geometry.nuclear(radius=1.0)}
+
+
+def blocks(x):
+    return [np.linalg.norm(x.ravel()[label == LABELS]) for label in range(5)]
+
+
+# Each norm and its dual.
+NORMS = {
+    "euclidean": lambda x: (np.linalg.norm(x), np.linalg.norm(x)),
+    "l1": lambda x: (np.abs(x).sum(), np.abs(x).max()),
+    "group": lambda x: (sum(blocks(x)), max(blocks(x))),
+    "nuclear": lambda x: (np.linalg.norm(x, "nuc"), np.linalg.norm(x, 2)),
 }
 
 
@@ -90,8 +107,52 @@ def test_constrained_mirror_returns_the_dual_of_its_point(name):
     np.testing.assert_allclose(kept, space.to_dual(point, center), atol=1e-6)
 
 
-def test_a_ball_of_radius_zero_holds_only_zero():
-    point, dual = jax.jit(geometry.l1(radius=0.0).mirror)(jnp.arange(4.0), jnp.zeros(4))
+@pytest.mark.parametrize("name", ["group", "nuclear"])
+def test_a_ball_of_groups_or_singular_values_gives_the_exact_prox(name):
+    random, theirs = np.random.default_rng(7), getattr(reference, name)
+    omega = theirs(LABELS if name == "group" else SHAPE).omega
+    mirror, free = jax.jit(BALLS[name].mirror), FREE[name]
+    center = random.normal(size=SHAPE)
+    center *= 0.9 / NORMS[name](center)[0]
+    for size in (0.01, 3.0, 30.0):
+        dual = size * random.normal(size=SHAPE)
+        point, kept = jax.device_get(mirror(dual, center))
+        # It is optimal if what is left of the dual is normal to the ball there.
+        normal = dual - numeric_gradient(omega, np.ravel(point - center)).reshape(SHAPE)
+        assert NORMS[name](point)[0] <= 1 + 1e-12
+        assert np.sum(normal * point) == pytest.approx(NORMS[name](normal)[1], abs=1e-5)
+        assert (NORMS[name](normal)[1] > 0.1) == (size > 1)
+        np.testing.assert_allclose(kept, dual - normal, atol=1e-5)
+    assert BALLS[name].omega(center) == free.omega(center)
+
+
+def test_complex_entries_count_by_their_modulus():
+    random, pairs = np.random.default_rng(8), np.arange(2 * N) // 2
+    dual, center = random.normal(size=(2, 2 * N)) * [[9], [0.03]]
+
+    def both(space, twin, dual, center):
+        point = space.mirror(dual, center)[0]
+        return twin.project(dual), point, space.to_dual(dual, center), space.norm(dual)
+
+    cases = [
+        (geometry.euclidean(), geometry.euclidean()),
+        (geometry.l1(radius=1.0), geometry.group(pairs, radius=1.0)),
+    ]
+    both = jax.jit(both, static_argnums=(0, 1))
+    for space, real in cases:
+        found = both(space, sparsity.top_k(3), dual.view(complex), center.view(complex))
+        expected = both(real, sparsity.top_groups(3, pairs), dual, center)
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(np.asarray(ours).view(float), theirs, atol=1e-7)
+    matrix = dual.view(complex).reshape(SHAPE)
+    left, values, right = np.linalg.svd(matrix)
+    best = values[0] * np.outer(left[:, 0], right[0])
+    np.testing.assert_allclose(jax.jit(sparsity.low_rank(1).project)(matrix), best, atol=1e-10)
+
+
+@pytest.mark.parametrize("make", [geometry.l1, functools.partial(geometry.group, [0, 0, 1, 1])])
+def test_a_ball_of_radius_zero_holds_only_zero(make):
+    point, dual = jax.jit(make(radius=0.0).mirror)(jnp.arange(4.0), jnp.zeros(4))
     assert not np.any(point) and np.all(np.isfinite(dual))
 
 
@@ -122,20 +183,17 @@ def test_omega_is_strongly_convex_and_bounded(space, shape):
 
 def test_norms_match_numpy():
     x = np.random.default_rng(4).normal(size=SHAPE)
-    blocks = [np.linalg.norm(x.ravel()[label == LABELS]) for label in range(5)]
-    expected = {
-        "euclidean": (np.linalg.norm(x), np.linalg.norm(x)),
-        "l1": (np.abs(x).sum(), np.abs(x).max()),
-        "group": (sum(blocks), max(blocks)),
-        "nuclear": (np.linalg.norm(x, "nuc"), np.linalg.norm(x, 2)),
-    }
-    for name, pair in expected.items():
-        np.testing.assert_allclose((FREE[name].norm(x), FREE[name].dual_norm(x)), pair)
+    ours = jax.jit(
+        lambda x: {name: (FREE[name].norm(x), FREE[name].dual_norm(x)) for name in NORMS}
+    )
+    for name, pair in ours(x).items():
+        np.testing.assert_allclose(pair, NORMS[name](x))
 
 
-@pytest.mark.parametrize("name", [*FREE, "l1 box", "l1 ball"])
+@pytest.mark.parametrize("name", [*FREE, "l1 box", "l1 ball", "group ball"])
 def test_mirror_survives_extreme_scales_in_float32(name):
-    mirror = jax.jit((FREE.get(name) or PROXES[name][0]).mirror)
+    spaces = {each: row[0] for each, row in PROXES.items()} | FREE | {"group ball": BALLS["group"]}
+    mirror = jax.jit(spaces[name].mirror)
     dual, center = (
         np.random.default_rng(5).normal(size=SHAPE).astype("float32"),
         jnp.zeros(SHAPE, "float32"),
@@ -169,6 +227,13 @@ def test_exempt_leaves_are_neither_counted_nor_zeroed(exempt):
         np.testing.assert_allclose(found["w"], [[3, 0], [0, 0]], atol=1e-12)
         np.testing.assert_array_equal(found["b"], tree["b"])
         assert structure.geometry.norm(tree) > 0
+
+
+def test_an_equinox_module_serves_as_a_mask():
+    model = eqx.nn.Linear(4, 2, key=jax.random.key(0))
+    mask = eqx.tree_at(lambda layer: layer.bias, jax.tree.map(lambda _: False, model), True)
+    found = jax.jit(sparsity.top_k(1, exempt=mask).project)(model)
+    assert np.count_nonzero(found.weight) == 1 and np.all(found.bias == model.bias)
 
 
 def test_top_groups_ranks_by_norm_and_breaks_ties():

@@ -157,3 +157,47 @@ def test_batch_size_follows_the_stages():
         sizes.append(int(sdgrad.batch_size(state)))
         state = jax.jit(opt.update)(params, state, params)[1]
     assert sizes == [3, 3, 50, 50, 50, 50]
+
+
+def test_smd_sr_can_restart_from_the_last_iterate():
+    space, sparse, x, expected = reference.l1(N), reference.top_k(3), START, []
+    for stage in range(3):
+        means = list(reference.smd(GRADIENTS[6 * stage : 6 * stage + 6], x, 2, space))
+        x = sparse(6 * means[5] - 5 * means[4])
+        expected.append(x)
+    assert_same(answers(sdgrad.smd_sr(0.5, sparsity.top_k(3), 6, averaging=1.0))[5::6], expected)
+
+
+def test_smd_follows_what_a_later_transformation_makes_of_its_updates():
+    later = (optax.scale(0.3), optax.clip(0.02), optax.keep_params_nonnegative())
+    start = jnp.abs(START)
+    iterates = np.asarray(answers(optax.chain(optax.sgd(0.5), *later), start))
+    means = np.asarray(answers(optax.chain(sdgrad.smd(0.5), *later), start))
+    # A mean takes in the change to its last iterate one step late.
+    for t in range(1, STEPS):
+        asked = iterates[t - 1] - 0.5 * GRADIENTS[t](iterates[t - 1])
+        assert_same(means[t], (iterates[:t].sum(0) + asked) / (t + 1))
+
+
+@pytest.mark.parametrize(
+    ("method", "later"),
+    [
+        (sdgrad.sagd, optax.chain(optax.scale(0.3), optax.clip_by_global_norm(0.05))),
+        (sdgrad.sge, optax.scale_by_schedule(optax.cosine_decay_schedule(1.0, 600))),
+    ],
+)
+def test_accelerated_methods_converge_when_their_updates_are_scaled_down(method, later):
+    rows, targets = BATCHES[0][0], np.tanh(BATCHES[0][0] @ (3 * START))
+    batches = tuple(np.broadcast_to(part, (600, *part.shape)) for part in (rows, targets))
+    found = answers(optax.chain(method(0.1), later), batches=batches)
+    np.testing.assert_allclose(found[-1], 3 * START, atol=1e-4)
+
+
+def test_half_precision_params_do_not_round_the_state():
+    opt, params = sdgrad.smd(1e-4, averaging=1.0), jnp.ones(2, "bfloat16")
+
+    def step(_, carry):
+        updates, state = opt.update(jnp.ones(2, "bfloat16"), carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    assert jax.lax.fori_loop(0, 2500, step, (params, opt.init(params)))[0].tolist() == [0.75] * 2

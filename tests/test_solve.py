@@ -30,6 +30,7 @@ def normal_rows(key, size):
 
 EXACT = oracles.from_loss(distance, lambda key, size: jnp.zeros(size))
 NOISY = oracles.from_loss(noisy, normal_rows)
+ACCUMULATING = optax.MultiSteps(sdgrad.sge_sr(1.0, sparsity.top_k(1), 20), 3)
 
 
 def by_hand(opt, loss, params, steps):
@@ -147,6 +148,22 @@ def test_a_run_cut_mid_stage_is_sparse():
     opt = sdgrad.sge_sr(1.0, sparsity.top_k(1), 10)
     result = sdgrad.solve(opt, NOISY, jnp.zeros(3), key=KEY, budget=1500, batch_size=100)
     assert np.flatnonzero(result.params).tolist() == [1]
+
+
+@pytest.mark.parametrize("steps", [2, 31])
+def test_a_run_cut_amid_accumulated_gradients_is_sparse(steps):
+    result = sdgrad.solve(
+        ACCUMULATING, NOISY, jnp.zeros(3), key=KEY, budget=100 * steps, batch_size=100
+    )
+    assert np.flatnonzero(result.params).tolist() == [1] and result.iterations == steps
+
+
+def test_lookahead_returns_its_slow_weights():
+    opt, pair = optax.lookahead(optax.sgd(0.1), 3, 0.5), optax.LookaheadParams(*np.zeros((2, 3)))
+    # Each three steps take the fast weights 1 − 0.9³ of the way, and the slow ones half of that.
+    for start in (jnp.zeros(3), pair):
+        result = sdgrad.solve(opt, EXACT, start, key=KEY, budget=7, batch_size=1)
+        np.testing.assert_allclose(result.params, TARGET * (1 - (0.5 + 0.9**3 / 2) ** 2), rtol=1e-5)
 
 
 def test_failures_show_in_the_status_and_spare_other_trials():

@@ -10,10 +10,20 @@ import subprocess
 import sys
 
 ROOT = pathlib.Path(__file__).parent.parent
-MODULES = ["", ".geometry", ".sparsity", ".oracles", ".problems", ".theory", ".estimators"]
+MODULES = [
+    "",
+    ".geometry",
+    ".sparsity",
+    ".penalties",
+    ".oracles",
+    ".problems",
+    ".theory",
+    ".estimators",
+]
 LAYERS = [
     "geometry",
     "sparsity",
+    "penalties",
     "_methods",
     "theory",
     "oracles",

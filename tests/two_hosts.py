@@ -1,4 +1,4 @@
-"""Starts two hosts on loopback and kills one, then resumes on two of three. Prints what happened."""
+"""Starts two hosts on loopback, kills one, and resumes on two of three. Prints what happened."""
 
 import json
 import pathlib

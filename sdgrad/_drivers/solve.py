@@ -13,13 +13,12 @@ import optax
 from jax.sharding import Mesh
 
 from sdgrad import _checks, _control, _tree
-from sdgrad._drivers import drive, fingerprint
+from sdgrad._drivers import drive, fingerprint, optimizers
 from sdgrad._drivers.checkpoint import pattern, rebuild, sketch
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.tally import BASE, Tally
-from sdgrad._methods import states
+from sdgrad._methods import restart, states
 from sdgrad._methods.gradients import extrapolate
-from sdgrad._methods.restart import check_transformation
 from sdgrad._tree import Tree
 from sdgrad.oracles._base import Oracle, Size
 
@@ -79,6 +78,13 @@ def query(
     return extrapolate(now, earlier, lookbacks)
 
 
+def _batch_loss(oracle: Oracle, key: jax.Array, size: Size, params: Tree) -> jax.Array:
+    raise TypeError(
+        "opt needs the loss's value, but this oracle gives only gradients; choose an optimizer "
+        "that needs no value or value_fn."
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     opt: optax.GradientTransformationExtraArgs
@@ -89,7 +95,7 @@ class Solver:
     large: bool
 
     def _size(self, opt_state: optax.OptState) -> Size:
-        return self.batch or states.batch_size(opt_state)
+        return self.batch or restart.batch_size(opt_state)
 
     def _answer(self, state: SolveState) -> tuple[Tree, jax.Array]:
         answer, watch = states.eval_params(state.opt_state, state.params), state.watch
@@ -110,7 +116,7 @@ class Solver:
         zero = jnp.zeros((), jnp.int32)
         drawn, opening = Tally(zero, zero), jnp.zeros((), _tree.wide_dtype(params))
         watch = Watch(params, opening, zero, (drawn, zero), jnp.zeros((), bool))
-        opt_state = self.opt.init(params)
+        opt_state = optimizers.init(self.opt, params)
         empty = History(zero, zero, None)
         state = SolveState(params, opt_state, key, drawn, budget, zero, watch, zero, empty, zero)
         history = jax.tree.map(lambda x: jnp.repeat(x[None], self.records + 1, 0), self._row(state))
@@ -148,10 +154,10 @@ class Solver:
         )
 
         last = drawn.short_of(state.budget) < size
-        updates, opt_state = self.opt.update(
-            gradient, state.opt_state, state.params, end_stage=last
+        loss = functools.partial(_batch_loss, oracle, key, size)
+        params, opt_state = optimizers.step(
+            self.opt, gradient, state.opt_state, state.params, loss, last
         )
-        params = optax.apply_updates(state.params, updates)
         return state._replace(
             params=params,
             opt_state=opt_state,
@@ -253,25 +259,25 @@ def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree, shape: T
     def step(carry: tuple[Tree, Any], t: jax.Array) -> tuple[tuple[Tree, Any], Any]:
         params, state = carry
         gradient = _tree.cast_like(_tree.scale(1.5 + jnp.sin(t), shape), params)
-        updates, state = opt.update(gradient, state, params)
-        sizes = sum(size.astype(jnp.float32) for size in states.stage_batch_sizes(state))
+        updates, state = optimizers.update(opt, gradient, state, params, optimizers.made_up_loss)
+        sizes = sum(size.astype(jnp.float32) for size in restart.stage_batch_sizes(state))
         moves = jnp.nan_to_num(_tree.norm(updates), nan=jnp.inf, posinf=jnp.inf)
         return (optax.apply_updates(params, updates), state), (moves, sizes)
 
     times = jnp.arange(_REHEARSED_STEPS, dtype=jnp.float32)
-    return jax.lax.scan(step, (params, opt.init(params)), times)[1]
+    return jax.lax.scan(step, (params, optimizers.init(opt, params)), times)[1]
 
 
 def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> int | None:
     """The first stage's batch size, unless it is traced."""
     with jax.ensure_compile_time_eval():
-        state = opt.init(params)
-        if not states.stage_batch_sizes(state):
+        state = optimizers.init(opt, params)
+        if not restart.stage_batch_sizes(state):
             raise ValueError(
                 "batch_size is missing; pass it to solve, or by stage to restart, multistage_sge, "
                 "sge_sr or smd_sr."
             )
-        first = states.batch_size(state)
+        first = restart.batch_size(state)
     return None if isinstance(first, jax.core.Tracer) else int(first)
 
 
@@ -296,7 +302,8 @@ def solve(
     ends the current stage, so a sparse method returns a sparse answer.
 
     Args:
-        opt: any optax transformation.
+        opt: any optax transformation. One that needs `value` or `value_fn` gets the loss on the
+            step's batch. The answer of `optax.lookahead` is its slow weights.
         oracle: from `sdgrad.oracles` or `sdgrad.problems`.
         params: the starting point.
         key: a JAX random key.
@@ -305,7 +312,7 @@ def solve(
         metric: a function of the answer, recorded in `result.history.metric`.
         records: the history's rows, besides the one for the start. Shorter runs record every step.
         mesh: devices to spread each batch over.
-        checkpoint: a folder to save to and resume from.
+        checkpoint: a folder to save to and resume from, also with a larger budget.
         progress: show a bar if the run takes over a second (not under `jit` or `vmap`).
 
     Returns:
@@ -322,7 +329,9 @@ def solve(
     >>> result.message, bool(problem.error(result.params) < 0.01)
     ('spent the budget', True)
     """
-    method = check_transformation(opt)
+    method = restart.check_transformation(opt)
+    if isinstance(params, optax.LookaheadParams):
+        params = params.slow
     params, key, budget = drive.check_run(params, key, budget)
     if batch_size is not None:
         batch_size = _checks.count("batch_size", batch_size, most=BASE)

@@ -55,13 +55,22 @@ def smd_sr(
     *,
     batch_size: PerStage | None = None,
     geometry: Geometry | None = None,
+    averaging: common.Coefficient | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SMD-SR (arXiv:2006.06365): mirror descent, its average sparsified after each stage.
 
-    The arguments are those of `sge_sr`. Its two phases are a `batch_size` that stays small and
-    then doubles, such as `[1, 1, 1, 2, 4, 8]`.
+    Its two phases are a `batch_size` that stays small and then doubles, such as
+    `[1, 1, 1, 2, 4, 8]`.
+
+    Args:
+        averaging: as in `smd`; a schedule counts the steps of a stage. By default a stage ends at
+            the mean of its iterates. With 1 it ends at the last, which is much faster while the
+            error is above the noise.
+        learning_rate, structure, every, batch_size, geometry: as in `sge_sr`.
     """
     check_structure(structure)
-    method = functools.partial(smd, geometry=common.check_geometry(geometry or structure.geometry))
+    common.check_averaging(averaging)
+    geometry = common.check_geometry(geometry or structure.geometry)
+    method = functools.partial(smd, geometry=geometry, averaging=averaging)
     stages = restart(method, every, learning_rate=learning_rate, batch_size=batch_size)
     return sparsify(stages, structure)

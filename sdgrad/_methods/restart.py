@@ -32,6 +32,25 @@ class RestartState(NamedTuple):
         return [(jnp.where(fresh, 0, alpha), x) for alpha, x in states.lookbacks(self.inner)]
 
 
+def stage_batch_sizes(state: optax.OptState) -> list[jax.Array]:
+    return [
+        size
+        for node in states.find(state, RestartState)
+        for size in jax.tree.leaves(node.batch_size) or stage_batch_sizes(node.inner)
+    ]
+
+
+def batch_size(state: optax.OptState) -> jax.Array:
+    """The batch size that the current stage asks for; the largest, if there are several."""
+    sizes = stage_batch_sizes(state)
+    if not sizes:
+        raise ValueError(
+            "state holds no batch size; pass batch_size= to restart, multistage_sge, sge_sr or "
+            "smd_sr, and restore a stored state into the structure of opt.init(params)."
+        )
+    return jnp.max(jnp.stack(sizes))
+
+
 def per_stage(name: str, setting: PerStage, *, whole: bool) -> Callable[[jax.Array], jax.Array]:
     """A setting as a function of the stage. A sequence's last value holds from then on."""
     if not callable(setting):

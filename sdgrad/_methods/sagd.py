@@ -1,16 +1,17 @@
 """Algorithm 1: stochastic accelerated gradient descent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from sdgrad import _checks, _tree
-from sdgrad._methods import common, states
+from sdgrad._methods import common, penalized, states
 from sdgrad._methods.common import Coefficient
 from sdgrad._tree import Tree
-from sdgrad.geometry import Geometry
+from sdgrad.geometry import Geometry, euclidean
+from sdgrad.penalties import Penalty
 
 
 class SAGDState(NamedTuple):
@@ -34,6 +35,7 @@ def sagd(
     geometry: Geometry | None = None,
     *,
     averaging: Coefficient | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic accelerated gradient descent (Algorithm 1 of arXiv:2307.01497)::
 
@@ -47,6 +49,8 @@ def sagd(
         learning_rate: 1/η, where η_t = η/(t + 1); a float or a schedule.
         geometry: V and the feasible set; Euclidean by default.
         averaging: β_t, by default 3/(t + 2).
+        penalty: h, from `sdgrad.penalties`, added to what z_t minimises. Read the answer, which
+            has exact zeros, with `eval_params`.
 
     >>> import jax.numpy as jnp, optax, sdgrad
     >>> opt, params = sagd(0.1), jnp.zeros(2)
@@ -69,17 +73,25 @@ def sagd(
         count = jnp.zeros((), jnp.int32)
         return SAGDState(count, _tree.widen(params), _tree.zeros(params), _tree.widen(params))
 
-    def update(
-        updates: Tree, state: SAGDState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, SAGDState]:
-        _checks.given(params, "sagd")
-        t = common.step_number(state.count)
-        rate = common.evaluate(learning_rate, state.count) * (t + 1)  # 1/η_t
+    def follow(state: SAGDState, params: Tree) -> SAGDState:
+        """Moves z_{t-1} so that y_t is `params`, in case a later transformation changed them."""
+        last, now = common.last_weight(beta, state.count), beta(state.count)
+        y = _tree.mix(state.average, _tree.add(state.center, state.dual), now)
+        shift = _tree.divide(common.drift(params, y, state.center), now + (1 - now) * last)
+        average = _tree.add(state.average, shift, last)
+        return state._replace(dual=_tree.add(state.dual, shift), average=average)
 
-        z, dual = common.prox_step(space, updates, rate, state.dual, state.center)
-        x = _tree.mix(state.average, z, beta(state.count))
+    def step(gradient: Tree, state: SAGDState, params: Tree) -> penalized.Step:
+        _checks.given(params, "sagd")
+        state = follow(state, params) if space == euclidean() else state
+        t, weight = common.step_number(state.count), beta(state.count)
+        rate = common.evaluate(learning_rate, state.count)  # 1/η
+
+        z, dual, subgradient = common.prox_step(space, penalty, gradient, rate * (t + 1), state)
+        x = _tree.mix(state.average, z, weight)
         count = optax.safe_increment(state.count)
         y = _tree.mix(x, z, beta(count))  # y_{t+1}
-        return common.updates_to(y, params), SAGDState(count, state.center, dual, x)
+        state = SAGDState(count, state.center, dual, x)
+        return penalized.Step(common.updates_to(y, params), state, x, weight, rate, subgradient)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return penalized.transformation(init, step, space, penalty)

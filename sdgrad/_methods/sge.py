@@ -1,16 +1,17 @@
 """Algorithm 2: stochastic gradient extrapolation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from sdgrad import _checks, _tree
-from sdgrad._methods import common, states
+from sdgrad._methods import common, penalized, states
 from sdgrad._methods.common import Coefficient
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
+from sdgrad.penalties import Penalty
 
 
 class SGEState(NamedTuple):
@@ -42,6 +43,7 @@ def sge(
     same_batch: bool = False,
     extrapolation: Coefficient | None = None,
     averaging: Coefficient | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic gradient extrapolation (Algorithm 2 of arXiv:2307.01497)::
 
@@ -59,6 +61,8 @@ def sge(
             one, which tolerates smaller steps only when they are noisy.
         extrapolation: α_t, by default (t − 1)/t.
         averaging: β_t, by default 3/(t + 2).
+        penalty: h, from `sdgrad.penalties`, added to what z_t minimises. Read the answer, which
+            has exact zeros, with `eval_params`.
 
     >>> import jax.numpy as jnp, optax, sdgrad
     >>> loss = lambda x: jnp.sum((x - 1) ** 2)
@@ -87,26 +91,24 @@ def sge(
             previous_gradient=None if same_batch else _tree.zeros(params),
         )
 
-    def update(
-        updates: Tree, state: SGEState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, SGEState]:
+    def step(updates: Tree, state: SGEState, params: Tree) -> penalized.Step:
         _checks.given(params, "sge")
         t = common.step_number(state.count)
-        rate = common.evaluate(learning_rate, state.count) * t  # 1/η_t
+        rate = common.evaluate(learning_rate, state.count)  # 1/η
         beta = common.evaluate(averaging, state.count, 3 / (t + 2))
 
         extrapolated = gradient = _tree.cast_like(updates, state.dual)
         if not same_batch:
             change = _tree.subtract(gradient, state.previous_gradient)
             extrapolated = _tree.add(gradient, change, state.extrapolation)
-        z, dual = common.prox_step(space, extrapolated, rate, state.dual, state.center)
+        z, dual, subgradient = common.prox_step(space, penalty, extrapolated, rate * t, state)
         move = _tree.scale(beta, _tree.subtract(z, params))  # x_t − x_{t-1}
 
         # Tying the stored gradient to the dual orders their writes, which spares XLA two copies.
         gradient = jax.tree.map(lambda g, d: jnp.where(jnp.isnan(d), d, g), gradient, dual)
         count = optax.safe_increment(state.count)
         alpha = common.evaluate(extrapolation, count, t / (t + 1))  # α_{t+1}
-        return _tree.cast_like(move, params), SGEState(
+        state = SGEState(
             count=count,
             center=state.center,
             dual=dual,
@@ -114,5 +116,7 @@ def sge(
             previous_params=_tree.cast_like(params, dual) if same_batch else None,
             previous_gradient=None if same_batch else gradient,
         )
+        x = _tree.add(move, params)
+        return penalized.Step(_tree.cast_like(move, params), state, x, beta, rate, subgradient)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return penalized.transformation(init, step, space, penalty)

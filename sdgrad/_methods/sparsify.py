@@ -8,7 +8,7 @@ import optax
 
 from sdgrad import _checks, _control, _tree
 from sdgrad._methods import common, states
-from sdgrad._methods.restart import PerStage, check_transformation, per_stage
+from sdgrad._methods.restart import PerStage, RestartState, check_transformation, per_stage
 from sdgrad._tree import Tree
 from sdgrad.sparsity import Structure
 
@@ -55,8 +55,7 @@ def sparsify(
 
     def init(params: Tree) -> SparsifyState:
         _checks.floating(params)
-        if jax.tree.leaves(params):
-            structure.check(params)
+        _checks.fits(structure.check, params)
         count, step = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
         return SparsifyState(count, step, method.init(params))
 
@@ -66,8 +65,8 @@ def sparsify(
         _checks.given(params, "sparsify")
         updates, inner = method.update(updates, state.inner, params, **extra_args)
 
-        stages = zip(states.find(state.inner, "stage"), states.find(inner, "stage"), strict=True)
-        ended = [old.stage != new.stage for old, new in stages]
+        before, after = (states.find(each, RestartState) for each in (state.inner, inner))
+        ended = [old.stage != new.stage for old, new in zip(before, after, strict=True)]
         if ended and every is None:
             due = jnp.any(jnp.stack(ended))
         else:

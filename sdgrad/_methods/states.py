@@ -1,9 +1,11 @@
 """Reading a state wherever optax's combinators have nested it.
 
-A state takes part by defining `answer`, `lookback` or `stage`; wrappers ask their inner state in
-turn. So no reader needs to know any state's class.
+A state takes part if its class defines the method `answer` or `lookback`; wrappers ask their inner
+state in turn. Another optimizer's field of such a name does not count.
 """
 
+import types
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,14 +15,37 @@ import optax
 from sdgrad import _tree
 from sdgrad._tree import Tree
 
+# By method, the fields of the states that have it, by which to know one that has lost its class.
+_FIELDS = {
+    "answer": [{"center", "dual", "average"}, {"inner", "shrinkage", "point"}],
+    "lookback": [{"center", "dual", "previous_params"}],
+}
 
-def find(state: optax.OptState, attribute: str) -> list[Any]:
-    """The outermost states that have an attribute."""
+
+def _outermost(state: optax.OptState, wanted: Callable[[Any], bool]) -> list[Any]:
+    return [node for node in jax.tree.leaves(state, is_leaf=wanted) if wanted(node)]
+
+
+def find(state: optax.OptState, kind: type | types.UnionType) -> list[Any]:
+    """The outermost states of a class."""
+    return _outermost(state, lambda node: isinstance(node, kind))
+
+
+def _having(state: optax.OptState, method: str) -> list[Any]:
+    def is_bare(node: Any) -> bool:
+        present = (k for k in node if node[k] is not None) if isinstance(node, Mapping) else ()
+        return any(map(set(present).issuperset, _FIELDS[method]))
 
     def has(node: Any) -> bool:
-        return isinstance(node, tuple) and hasattr(node, attribute)
+        return isinstance(node, tuple) and callable(getattr(type(node), method, None))
 
-    return [node for node in jax.tree.leaves(state, is_leaf=has) if has(node)]
+    found = _outermost(state, lambda node: has(node) or is_bare(node))
+    if any(map(is_bare, found)):
+        raise TypeError(
+            "state holds dicts in place of the optimizer's states; restore it into the structure "
+            "of opt.init(params), as flax.serialization.from_state_dict and Orbax's target do."
+        )
+    return found
 
 
 def plain(scalar: Any) -> jax.Array:
@@ -69,7 +94,7 @@ def answer_unless(fresh: jax.Array, inner: optax.OptState, params: Tree) -> Tree
 
 def lookbacks(state: optax.OptState) -> list[tuple[jax.Array, Tree]]:
     """α_t and x_{t-2} for each SGE that wants two gradients on one batch."""
-    return [pair for node in find(state, "lookback") for pair in node.lookback()]
+    return [pair for node in _having(state, "lookback") for pair in node.lookback()]
 
 
 def recall(pairs: list[tuple[jax.Array, Tree]], params: Tree) -> Tree:
@@ -85,25 +110,6 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
 
     `state` may be nested in any optax combinator.
     """
-    for node in find(state, "answer"):
+    for node in _having(state, "answer"):
         params = node.answer(params)
     return params
-
-
-def stage_batch_sizes(state: optax.OptState) -> list[jax.Array]:
-    return [
-        size
-        for node in find(state, "stage")
-        for size in jax.tree.leaves(node.batch_size) or stage_batch_sizes(node.inner)
-    ]
-
-
-def batch_size(state: optax.OptState) -> jax.Array:
-    """The batch size that the current stage asks for; the largest, if there are several."""
-    sizes = stage_batch_sizes(state)
-    if not sizes:
-        raise ValueError(
-            "state holds no batch size; pass batch_size= to restart, multistage_sge, sge_sr or "
-            "smd_sr."
-        )
-    return jnp.max(jnp.stack(sizes))

@@ -42,7 +42,7 @@ class Geometry(abc.ABC):
 
     def to_dual(self, point: Tree, center: Tree) -> Tree:
         """∇ω(point − center)."""
-        return jax.grad(self.potential)(point, center)
+        return _tree.conjugate(jax.grad(self.potential)(point, center))
 
     def divergence(self, start: Tree, end: Tree, center: Tree) -> jax.Array:
         """Bregman's divergence V_center(start, end)."""

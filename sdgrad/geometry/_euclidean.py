@@ -18,7 +18,8 @@ class Euclidean(Geometry):
         point = _tree.add(center, dual)
         if self.projection is None:
             return point, dual
-        point = _tree.cast_like(self.projection(point), center)
+        projected = _tree.sharded_like(self.projection(_tree.gathered(point)), point)
+        point = _tree.cast_like(projected, center)
         return point, _tree.subtract(point, center)
 
     def potential(self, point: Tree, center: Tree) -> jax.Array:

@@ -8,6 +8,7 @@ import jax
 from sdgrad import _tree
 from sdgrad._layout import Groups
 from sdgrad._tree import Tree
+from sdgrad.geometry._ball import within
 from sdgrad.geometry._base import Geometry
 from sdgrad.geometry._power import PowerGeometry, check_exponent
 
@@ -29,12 +30,15 @@ class Group(PowerGeometry):
         return norms, rebuild
 
 
-def group(groups: Tree, *, dual_exponent: float | None = None) -> Geometry:
+def group(
+    groups: Tree, *, radius: float | None = None, dual_exponent: float | None = None
+) -> Geometry:
     """‖x‖ = Σ_b ‖x_b‖₂, with the ω of `l1` applied to the groups' norms.
 
     Args:
         groups: an integer label for each coordinate, as one flat array or shaped like the
             parameters. Groups may differ in size and span leaves.
+        radius: keeps ‖x‖ ≤ radius. A step that meets the boundary is found by iteration.
         dual_exponent: as in `l1`, with n the number of groups.
 
     >>> import jax.numpy as jnp
@@ -42,4 +46,4 @@ def group(groups: Tree, *, dual_exponent: float | None = None) -> Geometry:
     7.0
     """
     check_exponent(dual_exponent)
-    return Group(dual_exponent, Groups.of(groups))
+    return within(Group(dual_exponent, Groups.of(groups)), radius)

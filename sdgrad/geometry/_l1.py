@@ -11,9 +11,12 @@ import numpy as np
 from sdgrad import _checks, _tree
 from sdgrad._layout import PerLeaf
 from sdgrad._tree import Tree
+from sdgrad.geometry._ball import within
 from sdgrad.geometry._base import Geometry
 from sdgrad.geometry._power import PowerGeometry, check_exponent, power, power_norm
 from sdgrad.geometry._roots import decreasing_root
+
+_NO_BOX = (PerLeaf("lower", -math.inf), PerLeaf("upper", math.inf))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +25,12 @@ class L1(PowerGeometry):
         return _tree.size(tree)
 
     def decompose(self, tree: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
-        def rebuild(magnitudes: Tree) -> Tree:
-            return jax.tree.map(lambda x, size: jnp.where(x < 0, -size, size), tree, magnitudes)
+        def resize(x: jax.Array, size: jax.Array) -> jax.Array:
+            if _tree.is_complex(x):
+                return jnp.sign(x) * _tree.like(size, x)
+            return jnp.where(x < 0, -size, size)
 
-        return jax.tree.map(jnp.abs, tree), rebuild
+        return jax.tree.map(jnp.abs, tree), lambda sizes: jax.tree.map(resize, tree, sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +55,19 @@ class ConstrainedL1(L1):
 
         return flatten(self.lower), flatten(self.upper)
 
+    def _refuse_a_complex_box(self) -> None:
+        if (self.lower, self.upper) != _NO_BOX:
+            raise TypeError(
+                "lower and upper need real params, since complex numbers have no order; leave "
+                "them out, or pass the real and imaginary parts as two leaves."
+            )
+
     def check(self, params: Tree) -> None:
+        if _tree.is_complex(params):
+            return self._refuse_a_complex_box()
         with jax.ensure_compile_time_eval():
             lower, upper = self._box(jax.tree.map(lambda x: np.zeros(jnp.shape(x)), params))
-            if isinstance(lower + upper, jax.core.Tracer):
+            if isinstance(lower <= upper, jax.core.Tracer):
                 return
             if not jnp.all(lower <= upper):
                 raise ValueError("lower exceeds upper, so the box is empty; swap or widen them.")
@@ -61,6 +75,9 @@ class ConstrainedL1(L1):
                 raise ValueError("With a radius the box must hold 0; pass lower ≤ 0 ≤ upper.")
 
     def mirror(self, dual: Tree, center: Tree) -> tuple[Tree, Tree]:
+        if _tree.is_complex(center):  # A complex entry does not move along one line.
+            self._refuse_a_complex_box()
+            return within(L1(self.dual_exponent), self.radius).mirror(dual, center)
         p, q = self.exponents(dual)
         omega = self.omega(dual)
         lower, upper = self._box(center)
@@ -75,17 +92,17 @@ class ConstrainedL1(L1):
         def solve(length: jax.Array, penalty: jax.Array) -> tuple[jax.Array, ...]:
             """Each coordinate's displacement, its dual value, and whether nothing stops it."""
             pull, move = slope, displace(slope, length)
-            stopped = move
+            stopped, moving = move, jnp.ones(move.shape, bool)
             if self.radius is not None:
                 right, left = displace(slope - penalty, length), displace(slope + penalty, length)
                 positive = jnp.where(origin == 0, slope > penalty, right > -origin)
                 negative = jnp.where(origin == 0, slope < -penalty, left < -origin)
                 pull = jnp.where(positive, slope - penalty, slope + penalty)
-                move = jnp.where(positive, right, jnp.where(negative, left, jnp.nan))
-                stopped = jnp.where(positive | negative, move, -origin)
+                move, moving = jnp.where(positive, right, left), positive | negative
+                stopped = jnp.where(moving, move, -origin)
             stopped = jnp.clip(stopped, lower - origin, upper - origin)
             blocked = ((pull < 0) & (origin == lower)) | ((pull > 0) & (origin == upper))
-            return stopped, pull, (stopped == move) & ~blocked
+            return stopped, pull, moving & (stopped == move) & ~blocked
 
         reach = power_norm(jnp.abs(origin), p) + power_norm(jnp.abs(jnp.clip(0, lower, upper)), p)
         longest = jax.lax.stop_gradient(2 * (power_norm(jnp.abs(slope), q) + reach) + tiny)
@@ -116,7 +133,7 @@ class ConstrainedL1(L1):
         point = jnp.clip(origin + move, lower, upper)
         if self.radius is not None:
             point *= jnp.minimum(1, self.radius / (jnp.sum(jnp.abs(point)) + tiny))
-        point = jnp.where(jnp.isnan(slope), jnp.nan, point)
+        point = jnp.where(jnp.isnan(slope), slope, point)
         return (
             _tree.cast_like(_tree.split(point, center), center),
             _tree.cast_like(_tree.split(omega * pull, dual), dual),
@@ -133,7 +150,7 @@ def l1(
     """The paper's ω(x) = ½·e·ln n·n^((p−1)(2−p)/p)·‖x‖_p², with p = 1 + 1/ln n.
 
     The whole pytree counts as one vector. The constant is Ω, about 80 at n = 500,000, so learning
-    rates are that much larger than Euclidean ones.
+    rates are that much larger than Euclidean ones. A complex entry counts by its modulus.
 
     Args:
         lower, upper: a box, as numbers or shaped like the parameters. `lower=0` gives x ≥ 0.
@@ -152,7 +169,7 @@ def l1(
         _checks.number("radius", radius, zero=True)
     return ConstrainedL1(
         dual_exponent,
-        PerLeaf("lower", -math.inf if lower is None else lower),
-        PerLeaf("upper", math.inf if upper is None else upper),
+        _NO_BOX[0] if lower is None else PerLeaf("lower", lower),
+        _NO_BOX[1] if upper is None else PerLeaf("upper", upper),
         radius,
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sdgrad import _tree
 from sdgrad._layout import as_matrix
 from sdgrad._tree import Tree
+from sdgrad.geometry._ball import within
 from sdgrad.geometry._base import Geometry
 from sdgrad.geometry._power import PowerGeometry, check_exponent
 
@@ -24,21 +25,23 @@ class Nuclear(PowerGeometry):
 
         def rebuild(magnitudes: list[jax.Array]) -> Tree:
             rebuilt = [
-                _tree.matmul(left * values[None, :], right).reshape(leaf.shape)
+                _tree.matmul(left * _tree.like(values, left)[None, :], right).reshape(leaf.shape)
                 for (left, _, right), values, leaf in zip(factors, magnitudes, leaves, strict=True)
             ]
-            return jax.tree.unflatten(structure, rebuilt)
+            return _tree.sharded_like(jax.tree.unflatten(structure, rebuilt), tree)
 
         return [values for _, values, _ in factors], rebuild
 
 
-def nuclear(*, dual_exponent: float | None = None) -> Geometry:
+def nuclear(*, radius: float | None = None, dual_exponent: float | None = None) -> Geometry:
     """‖x‖ = the sum of the singular values, with the ω of `l1` applied to them.
 
     The matrix leaves count as the blocks of one block-diagonal matrix. A vector leaf is a single
     column, and a leaf with more axes has its last axis for columns. Each step costs one SVD a leaf.
 
     Args:
+        radius: keeps ‖x‖ ≤ radius. A step that meets the boundary is found by iteration, with
+            two SVDs each time.
         dual_exponent: as in `l1`, with n the number of singular values.
 
     >>> import jax.numpy as jnp
@@ -46,4 +49,4 @@ def nuclear(*, dual_exponent: float | None = None) -> Geometry:
     5.0
     """
     check_exponent(dual_exponent)
-    return Nuclear(dual_exponent)
+    return within(Nuclear(dual_exponent), radius)

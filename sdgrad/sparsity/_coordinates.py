@@ -43,7 +43,7 @@ class TopK(_Masking):
         counted = _layout.without(self.exempt, point)
         marks = _mark_largest(jnp.abs(_tree.flatten(counted)), most, keep, floor)
         return jax.tree.map(
-            lambda skip, leaf, mask: jnp.ones(jnp.shape(leaf), bool) if skip else mask,
+            lambda skip, leaf, mask: jnp.ones_like(leaf, bool) if skip else mask,
             self.exempt.over(point),
             point,
             _tree.split(marks, counted),
@@ -72,7 +72,7 @@ class TopGroups(_Masking):
 
 
 def top_k(s: int, *, exempt: Any = None) -> Structure:
-    """Keeps the `s` largest entries of a whole pytree; on ties, the first.
+    """Keeps the `s` entries of largest modulus in a whole pytree; on ties, the first.
 
     Args:
         s: the most non-zero entries.

@@ -41,9 +41,10 @@ class LowRank(Structure):
     def restrict(self, support: Tree, vector: Tree) -> Tree:
         def tangent(left: jax.Array, right: jax.Array, leaf: jax.Array) -> jax.Array:
             matrix = _tree.like(_layout.as_matrix(leaf), left)
-            in_columns = matmul(left, matmul(left.T, matrix))
-            in_rows = matmul(matmul(matrix - in_columns, right.T), right)
-            return _tree.like((in_columns + in_rows).reshape(leaf.shape), leaf)
+            in_columns = matmul(left, matmul(left.conj().T, matrix))
+            in_rows = matmul(matmul(matrix - in_columns, right.conj().T), right)
+            whole = _tree.like((in_columns + in_rows).reshape(leaf.shape), leaf)
+            return _tree.sharded_like(whole, leaf)
 
         leaves, structure = jax.tree.flatten(vector)
         pairs = zip(support, leaves, strict=True)
