@@ -129,10 +129,9 @@ def targets(cached):
 
 
 def steadied(method, task, schedule, score):
-    """IHT's best step lies at the edge of divergence, which moves with n: retry it at full size."""
-    if method != "IHT":
-        return schedule
-    candidates = [schedule._replace(rate=schedule.rate * factor) for factor in (1, 0.8, 0.6, 0.4)]
+    """The best step lies near the edge of divergence, which moves with n: retry it at full size."""
+    factors = (1, 1.25, 0.8, 0.6, 0.4)
+    candidates = [schedule._replace(rate=schedule.rate * factor) for factor in factors]
     return min(candidates, key=lambda each: score(baselines.run(method, task, each, PILOT)))
 
 
@@ -148,8 +147,7 @@ def peers(cached):
         run = functools.partial(baselines.run_recover, task, plain=False)
         if method:
             schedule = steadied(method, task, baselines.tune(method, task), final_error)
-            if method == "IHT":
-                schedule = baselines.search(method, task, schedule, free_batch=True)
+            schedule = baselines.search(method, task, schedule, free_batch=True)
             run = functools.partial(baselines.run, method, task, schedule)
         return f"{np.median(ratios(run, task, 5)):.3g}"
 
@@ -172,11 +170,10 @@ def to_one_percent(result):
 
 
 def fastest(method, task, batch):
-    """Iterations to 1% at a constant batch, with the best rate and stage length on a pilot seed."""
+    """Iterations to 1% at a constant batch, with the best of a grid on a pilot seed."""
     task = dataclasses.replace(task, budget=int(batch * 500 * task.condition**0.5))
     pilot = dataclasses.replace(task, n=40 * task.s)
     scale = baselines.noise_growth(pilot.n) / baselines.noise_growth(task.n)
-    lengths = [10.0] if method == "IHT" else 12.5 * 2.0 ** np.arange(6)
 
     def score(result):
         return to_one_percent(result), final_error(result)
@@ -186,9 +183,10 @@ def fastest(method, task, batch):
             baselines.run(method, pilot, schedule._replace(batch=round(batch * scale, 0)), PILOT)
         )
 
-    grid = itertools.product(2.0 ** np.arange(-4, 3.5, 0.5 if method == "IHT" else 1), lengths)
+    rates, lengths = 2.0 ** np.arange(-4, 3.5, 0.5), 12.5 * 2.0 ** np.arange(6)
+    grid = itertools.product(rates.tolist(), lengths.tolist(), baselines.WINDOWS)
     best = min(
-        (baselines.Schedule(float(r), float(n), float(batch), 1e9) for r, n in grid), key=on_pilot
+        (baselines.Schedule(r, n, float(batch), 1e9, w, w) for r, n, w in grid), key=on_pilot
     )
     best = steadied(method, task, best, score)
     count = np.median([to_one_percent(baselines.run(method, task, best, key)) for key in keys(5)])

@@ -5,12 +5,14 @@ import pathlib
 import shutil
 import sys
 
+import jax
 import numpy as np
 import pytest
 import scipy.special
 
+import sdgrad
 from sdgrad._cli import main
-from sdgrad._experiments import analytic, baselines, demo, recovery, reproduce
+from sdgrad._experiments import analytic, archive, baselines, demo, recovery, reproduce
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -49,7 +51,7 @@ def test_reproduce_draws_everything_resumes_and_refuses_other_settings(
     for name in reproduce.FIGURES:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(PNG)
         assert np.all(np.isfinite(column(tmp_path / f"{name}.csv", "value")))
-        assert json.loads((tmp_path / f"{name}.json").read_text(encoding="utf-8"))["format"] == 1
+        assert json.loads((tmp_path / f"{name}.json").read_text(encoding="utf-8"))["format"] == 2
     for method, corollary in (("SGE", 3), ("SAGD", 1)):
         labels = (f"{method}, 2 trials", f"Corollary {corollary}'s bound on the mean")
         gaps, bounds = (
@@ -68,8 +70,8 @@ def test_reproduce_draws_everything_resumes_and_refuses_other_settings(
     capsys.readouterr()
     assert main([*command, "--seed", "1"]) == main([*command, "--size", "paper"]) == 1
     assert "seed 0, not 1" in capsys.readouterr().err
-    (tmp_path / "settings.json").write_text('{"format": 2}')
-    assert main(command) == 1 and "format version 2" in capsys.readouterr().err
+    (tmp_path / "settings.json").write_text('{"format": 3}')
+    assert main(command) == 1 and "format version 3" in capsys.readouterr().err
 
 
 def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatch):
@@ -83,6 +85,39 @@ def test_a_folder_of_format_1_opens_without_running_a_trial(tmp_path, monkeypatc
     )
     errors = column(folder / "conditioning.csv", "value", curve="κ = 1, 1 trials", axis="samples")
     assert errors.min() < 1e-4 and errors.max() > 1
+
+
+def test_a_baseline_of_format_1_keeps_its_plain_mean(tmp_path, capsys):
+    folder, tuned = archive.Archive(tmp_path, {}), {"rate": 0.5, "every": 9, "batch": 8}
+    header = {"format": 1, "tuned": tuned | {"first_stages": 2}}
+    (tmp_path / "trials/smd8.jsonl").write_text(json.dumps(header) + "\n")
+    schedule = baselines.Schedule(**folder.open_curve("smd8", {}, None)[0])
+    assert schedule == (0.5, 9, 8, 2, 1, 1) and "delete it to retune" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("method", ["SMD-SR", "IHT"])
+def test_a_baseline_averages_by_phase(method):
+    task, gradient = baselines.Task(3, 3, 100), np.array([1.0, -2.0, 0.5], "float32")
+    opt = baselines.optimizer(method, task, baselines.Schedule(0.1, 4.0, 1.0, 1.0, 0.0, 1.0))
+
+    def step(carry, _):
+        updates, state = opt.update(gradient, carry[1], carry[0])
+        return (carry[0] + updates, state), (carry[0] + updates, sdgrad.batch_size(state))
+
+    path, batches = jax.lax.scan(step, (0 * gradient, opt.init(0 * gradient)), length=8)[1]
+    # In three dimensions both are gradient descent. The stages end 4 and 2.5 steps further on.
+    steps = np.array([1, 2, 3, 4, 5, 6, 7, 6.5])
+    np.testing.assert_allclose(path, -0.1 * steps[:, None] * gradient, rtol=1e-5)
+    assert batches.tolist() == [1, 1, 1, 2, 2, 2, 2, 4]
+
+
+def test_the_search_finds_each_phases_best_averaging(monkeypatch):
+    def score(method, task, schedule):
+        return abs(schedule.first_window - 0.1) + abs(schedule.second_window - 1)
+
+    monkeypatch.setattr(baselines, "_score", score)
+    for method in ("IHT", "SMD-SR", "SGE-SR"):
+        assert baselines.tune(method, baselines.Task(40, 2, 2000))[4:] == (0.1, 1)
 
 
 def test_quadrature_matches_the_closed_form_variance():

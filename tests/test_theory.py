@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.stats
 
 from sdgrad import theory
 
@@ -80,6 +82,31 @@ def test_worked_examples(rule, growth, floor, k, m, eta, bound):
         batch_size=m,
     )
     assert result == pytest.approx((1 / eta, m, k, bound))
+
+
+@pytest.mark.parametrize("moment", [None, 0.0, 1.5])
+@pytest.mark.parametrize("make", [theory.sagd_rule, theory.sge_rule])
+def test_rules_follow_the_units_of_the_loss_and_of_x(make, moment):
+    """The worked examples have L = 1, so this carries them to any L."""
+
+    def rule(constants, loss=1.0, x=1.0):
+        curvatures = {name: constants[name] for name in ("smoothness", "noise_growth")}
+        if moment is not None and make is theory.sagd_rule:
+            curvatures["lipschitz_moment"] = moment
+        changed = {name: value * loss / x**2 for name, value in curvatures.items()}
+        changed["noise_floor"] = constants["noise_floor"] * loss / x
+        return make(**constants | changed | {"radius": constants["radius"] * x})
+
+    for constants in regimes():
+        rate, batch, k, bound = rule(constants)
+        assert rule(constants, 8.0, 0.5) == pytest.approx((rate / 32, batch, k, 8 * bound))
+
+
+def test_the_least_batch_and_the_least_run():
+    easy = {"smoothness": 1.0, "noise_growth": 0.0, "noise_floor": 0.0, "radius": 1.0}
+    assert theory.sge_rule(**easy, target_gap=1e9)[1:3] == (1, 2)
+    assert theory.sagd_rule(**easy, lipschitz_moment=2.0, iterations=2).batch_size == 2 * 3 * 5
+    assert theory.multistage_plan(**easy, quadratic_growth=0.5, stages=1)[1:] == (20, (1,))
 
 
 def sagd_theorem(rule, constants, k_bar_squared=None):
@@ -201,6 +228,43 @@ def test_plans(make, bound, constants, every):
     assert make(**constants, target_error=100).stages == 1
 
 
+def test_plans_and_bounds_match_worked_numbers():
+    # N = 40. The batch is the larger of 3·3·42/2 and 8·40·42²·0.5²·2^k/(9·2·2²·4²).
+    assert theory.multistage_plan(**STAGED, stages=3) == ((1 / 48,) * 3, 40, (245, 490, 980))
+    quiet = theory.multistage_plan(**STAGED | {"noise_floor": 0.25}, stages=4)
+    assert (quiet.batch_size, quiet.samples) == ((189, 189, 245, 490), 40 * 1113)
+    assert theory.sge_sr_plan(**SPARSE | {"omega": 1, "sparsity": 9}, stages=1).every == 40 * 6
+    shared = {"quadratic_growth": 3.0, "radius": 8.0, "stages": 4}
+    assert theory.multistage_bound(**shared) == (3 * 64 / 2**5, 4)
+    assert theory.sge_sr_bound(**shared, sparsity=5) == pytest.approx((3 * 64 / 2**8 / 5, 4))
+
+
+def sides(violations):
+    return {each.condition: pytest.approx(each[1:]) for each in violations}
+
+
+def test_each_side_of_each_condition_matches_worked_numbers():
+    # η = (2, 3, 5), β = (0.95, 0.5, 0.25) and τ = (1/19, 1, 3).
+    constants = {"smoothness": 17.0, "noise_growth": 7.0, "iterations": 3}
+    constants["averaging"], etas = [0.95, 0.5, 0.25], np.array([2, 3, 5])
+    found = theory.check_sge(1 / (etas * [1, 2, 3]), extrapolation=[0, 0.4, 0.7], **constants)
+    assert sides(found) == {
+        "start": (1, 1, 0.95),
+        "telescoping": (2, 3, 0.4 * 2),
+        "first_steps": (2, 16 * 17**2 * 0.4, 2 * 3),
+        "smoothness": (3, 4 * 17 * 0.7, 5 * 1),
+        "last_step": (3, 17, 5 * 3),
+        "noise": (2, 1 + 14 * (1.16 / 3 + 0.7 / 5), 0.4 / 0.95),
+    }
+    # With L = 4, r₂ = 0.5/(2·(3 − 2)) = 0.25, and by default θ = (1/1.9, 1/1.5, ...).
+    found = theory.check_sagd(1 / (etas * [2, 3, 4]), **constants | {"smoothness": 4.0})
+    assert sides(found) == {
+        "start": (1, 1, 0.95),
+        "smoothness": (1, 4 * 0.95, 2),
+        "noise": (2, 0.5 * (1 + 0.25 * 7) / 1.5, 1 / 1.9),
+    }
+
+
 CHECKED = {"smoothness": 1.0, "noise_growth": 0.0, "iterations": 20}
 
 
@@ -275,6 +339,44 @@ def test_regression_constants_cover_simulated_noise(draw, law):
         assert 1 < constants.noise_growth * gap / variance(error, 0.0) < 25
 
 
+@pytest.mark.parametrize("tail_df", [None, 5.0, 9.0])
+def test_regression_constants_are_the_integrals_of_their_tail_bound(tail_df):
+    n, variance, least, slopes, noise = 37, 1.7, 0.3, (0.4, 1.9), 0.6
+
+    def moment(power):  # Of ‖φ‖∞², were P(‖φ‖∞² > νt) as large as min(1, n·exp(−t/2)).
+        def integrand(t):
+            return power * t ** (power - 1) * min(1, n * math.exp(-t / 2))
+
+        return (
+            variance**power * scipy.integrate.quad(integrand, 0, 200, points=[2 * math.log(n)])[0]
+        )
+
+    # By Cauchy and Schwarz, with a Gaussian's kurtosis, which heavy tails then inflate.
+    gaussian = scipy.stats.norm.moment(4)
+    kurtosis = gaussian if tail_df is None else 3 + scipy.stats.t.stats(tail_df, moments="k")
+    weighted_peak = math.sqrt(moment(2) * gaussian) * kurtosis / gaussian
+    found = theory.regression_constants(
+        dimension=n,
+        noise=noise,
+        max_variance=variance,
+        min_eigenvalue=least,
+        min_slope=slopes[0],
+        max_slope=slopes[1],
+        tail_df=tail_df,
+    )
+    # The noise is three terms, each counted thrice, and hᵀΣh is at most 2/r̲ times the gap.
+    growth = 3 * slopes[1] ** 2 * (weighted_peak + variance) * 2 / slopes[0]
+    floor = math.sqrt(3 * noise**2 * moment(1))
+    assert found == pytest.approx((slopes[1] * variance, growth, floor, slopes[0] * least))
+
+
+def test_regression_constants_of_bounded_and_of_standard_regressors():
+    bounded = theory.regression_constants(dimension=5, noise=2.0, max_variance=4, max_entry=3)
+    assert bounded == pytest.approx((4, 6 * (9 + 4), 2 * 27**0.5, 1))
+    standard = theory.regression_constants(dimension=1, noise=1.0)
+    assert standard == pytest.approx((1, 6 * (2 * 6**0.5 + 1), 6**0.5, 1))
+
+
 class Oracle:
     """G(x, ξ) = ∇f(x) + noise(x)·ξ with Rademacher ξ, on a dictionary that holds one vector."""
 
@@ -313,6 +415,12 @@ def test_estimate_noise(geometry, coordinates):
     points = [point(2, 1, 0), point(0, 3, -2), point(1, 0, 0)]
     noise = estimate(points=points, samples=4000, geometry=geometry)
     assert noise == pytest.approx((2 * coordinates, 0.3 * coordinates**0.5), rel=0.04)
+
+
+def test_estimate_noise_from_two_draws_of_opposite_sign():
+    # Their unbiased variance is 2·(1 + ‖x‖²), and the gap is ‖x‖²/2.
+    oracle = Oracle(lambda x: x + 5, lambda x: jnp.sqrt(1 + x @ x) * jnp.array([1, 0, 0]))
+    assert estimate(oracle=oracle, samples=2, key=jax.random.key(1)) == pytest.approx((4, 2**0.5))
 
 
 def test_estimate_noise_of_additive_noise_has_no_growth():
@@ -354,6 +462,8 @@ VALID = {
         (theory.multistage_plan, "stages", 5000, ValueError),
         (theory.multistage_plan, "quadratic_growth", 3, ValueError),
         (theory.multistage_plan, "radius", 0, ValueError),
+        (theory.multistage_plan, "omega", 0.5, ValueError),
+        (theory.sge_sr_plan, "omega", 0.5, ValueError),
         (theory.sge_sr_plan, "sparsity", 0, ValueError),
         (theory.sge_sr_plan, "target_error", 1e-300, ValueError),
         (theory.check_sge, "learning_rate", [0.1, 0.1], ValueError),
@@ -367,6 +477,7 @@ VALID = {
         (theory.regression_constants, "min_slope", 2, ValueError),
         (theory.regression_constants, "min_eigenvalue", 2, ValueError),
         (theory.regression_constants, "max_entry", 0.5, ValueError),
+        (theory.regression_constants, "max_entry", 0.99, ValueError),
         (theory.regression_constants, "tail_df", 4, ValueError),
         (estimate, "oracle", jnp.sinh, TypeError),
         (estimate, "oracle", Oracle(jnp.log, jnp.abs), ValueError),

@@ -11,7 +11,9 @@ import pathlib
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
+# Format 1 tuned no averaging: its baseline ended every stage at the mean of its iterates.
+_WINDOWS_OF_FORMAT_1 = {"first_window": 1.0, "second_window": 1.0}
 
 
 class FolderError(ValueError):
@@ -68,7 +70,11 @@ class Archive:
         saved = _require_same(path, header, settings)
         if unfinished:
             _write(path, "\n".join([header, *lines, ""]))
-        return saved["tuned"], [json.loads(line) for line in lines]
+        tuned = saved["tuned"]
+        if tuned is not None and saved["format"] == 1:
+            tuned |= _WINDOWS_OF_FORMAT_1
+            print(f"{path} holds a baseline whose averaging was not tuned; delete it to retune.")
+        return tuned, [json.loads(line) for line in lines]
 
     def add_trial(self, curve: str, trial: Any) -> None:
         with self._path(curve).open("a", encoding="utf-8") as file:

@@ -1,12 +1,13 @@
 """Methods with hand-set stages, and a search for their best settings.
 
 The search looks at the true solution of pilot problems, which no user can do. That only flatters
-the baselines; reported trials use other seeds.
+the baselines; reported trials use other seeds. Every method gets the same settings and search.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,10 @@ from sdgrad.problems import Problem
 _PILOT_SEED, _PILOTS = 1_000_003, 3
 # Pilot problems have at most this many coordinates for each non-zero one.
 _PILOT_WIDTH = 40
+WINDOWS = (0.0, 0.1, 1 / 3, 1.0)
+# The search's coarse and fine steps, its most moves with each, and the least gain for a move.
+_FACTORS, _MOST_MOVES, _LEAST_GAIN = (2.0, 1.35), 16, 0.03
+_SPEED_WEIGHT = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,25 +60,60 @@ class Schedule(NamedTuple):
     every: float
     batch: float
     first_stages: float
+    first_window: float
+    """w in β_t = 1/(1 + w·(t − 1)): 1 is a stage's mean, 0 its last iterate, and 1/3 SGE's rule."""
+    second_window: float
+
+
+class _Mean(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    mean: jax.Array
+
+    def answer(self, params: jax.Array) -> jax.Array:
+        return self.mean
+
+
+def _averaging(beta: Callable[[jax.Array], jax.Array]) -> optax.GradientTransformation:
+    """Makes the mean of a chain's iterates its answer."""
+
+    def update(updates: jax.Array, state: _Mean, params: jax.Array) -> tuple[jax.Array, _Mean]:
+        mean = state.mean + beta(state.count) * (params + updates - state.mean)
+        return updates, _Mean(state.count + 1, mean)
+
+    return optax.GradientTransformation(lambda params: _Mean(jnp.int32(0), params), update)
 
 
 def optimizer(method: str, task: Task, schedule: Schedule) -> optax.GradientTransformation:
-    """SGE-SR, SMD-SR, or minibatch iterative hard thresholding (IHT)."""
+    """SGE-SR, SMD-SR, or minibatch iterative hard thresholding (IHT), with the same settings."""
     structure = sdgrad.sparsity.top_k(task.s)
+    geometry = sdgrad.geometry.l1(dual_exponent=max(round(1 + math.log(task.n)), 2))
+    rate = schedule.rate * geometry.omega(np.empty(task.n))
 
-    def every(stage: jax.Array) -> Any:
-        return schedule.every
+    def stage_method(window: jax.Array) -> optax.GradientTransformation:
+        def beta(count: jax.Array) -> jax.Array:
+            return 1 / (1 + window * count)
+
+        if method == "IHT":
+            thresholded = sdgrad.sparsify(optax.sgd(schedule.rate), structure)
+            return optax.chain(thresholded, _averaging(beta))
+        build: Any = {
+            "SGE-SR": functools.partial(sdgrad.sge, same_batch=True),
+            "SMD-SR": sdgrad.smd,
+        }
+        return build[method](rate, geometry, averaging=beta)
+
+    def window(stage: jax.Array) -> jax.Array:
+        first = stage < schedule.first_stages
+        return jnp.where(first, schedule.first_window, schedule.second_window)
 
     def batch(stage: jax.Array) -> jax.Array:
         return schedule.batch * 2.0 ** jnp.clip(stage + 1 - schedule.first_stages, 0, 30)
 
-    if method == "IHT":
-        stages = sdgrad.restart(optax.sgd, every, learning_rate=schedule.rate, batch_size=batch)
-        return sdgrad.sparsify(stages, structure, every=1)
-    geometry = sdgrad.geometry.l1(dual_exponent=max(round(1 + math.log(task.n)), 2))
-    rate = schedule.rate * geometry.omega(np.empty(task.n))
-    build = {"SGE-SR": sdgrad.sge_sr, "SMD-SR": sdgrad.smd_sr}[method]
-    return build(rate, structure, every, batch_size=batch, geometry=geometry)
+    # `restart` hands its method one number for each stage. Here that is the window, not the rate.
+    stages = sdgrad.restart(
+        stage_method, lambda _: schedule.every, learning_rate=window, batch_size=batch
+    )
+    return sdgrad.sparsify(stages, structure)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -117,7 +157,7 @@ def _score(method: str, task: Task, schedule: Schedule) -> float:
         errors = np.log(
             np.asarray(run(method, task, schedule, jax.random.key(seed)).history.metric)
         )
-        scores.append(errors[-1] + 0.2 * np.mean(errors))
+        scores.append(errors[-1] + _SPEED_WEIGHT * np.mean(errors))
     return float(np.nan_to_num(np.mean(scores), nan=np.inf))
 
 
@@ -126,19 +166,23 @@ def _neighbours(schedule: Schedule, factor: float, free_batch: bool) -> list[Sch
     moves += [(0, 0, 1, 0), (1, -1, 1, 0), (0, 0, 1, -1)] if free_batch else []
     found = []
     for move in np.concatenate([np.array(moves), -np.array(moves)]):
-        rate, every, batch, stages = np.array(schedule) * factor**move
-        whole = (max(round(value), least) for value, least in ((every, 4), (batch, 8), (stages, 1)))
-        found.append(Schedule(float(f"{rate:.3g}"), *map(float, whole)))
-    return found if free_batch else [each._replace(batch=schedule.batch) for each in found]
+        rate, every, batch, stages = np.array(schedule[:4]) * factor**move
+        batch = max(round(batch), 8) if free_batch else schedule.batch
+        every, stages = max(round(every), 4), max(round(stages), 1)
+        found.append(
+            Schedule._make(map(float, (f"{rate:.3g}", every, batch, stages, *schedule[4:])))
+        )
+    found += [schedule._replace(first_window=window) for window in WINDOWS]
+    return found + [schedule._replace(second_window=window) for window in WINDOWS]
 
 
 def search(method: str, task: Task, best: Schedule, free_batch: bool) -> Schedule:
     """A pattern search from `best`, in coarse steps and then in fine ones."""
     score = functools.cache(functools.partial(_score, method, task))
-    for factor in (2.0, 1.35):
-        for _ in range(12):
+    for factor in _FACTORS:
+        for _ in range(_MOST_MOVES):
             nearby = _neighbours(best, factor, free_batch)
-            found = next((each for each in nearby if score(each) < score(best) - 0.03), None)
+            found = next((x for x in nearby if score(x) < score(best) - _LEAST_GAIN), None)
             if found is None:
                 break
             best = found
@@ -155,17 +199,19 @@ def tune(method: str, task: Task, batch: int | None = None) -> Schedule:
     growth = noise_growth(task.n) / noise_growth(pilot.n)
     size = float(max(round(batch / growth), 1) if batch else 4 * task.s)
     slope = 1.0 if task.activation == 1 else 2.0
-    rate, every = {
-        "IHT": (min(0.5, size / (16 * task.s)), 10),
-        "SGE-SR": (0.2 * slope, 8 + 3 * task.s**0.5),
-        "SMD-SR": (min(1.0, size / 25) * slope, 30 * task.s * slope / min(size, 25)),
+    # Only where the search begins.
+    rate, every, *windows = {
+        "IHT": (min(0.5, size / (16 * task.s)), 10, 0.0, 1 / 3),
+        "SGE-SR": (0.2 * slope, 8 + 3 * task.s**0.5, 1 / 3, 1 / 3),
+        "SMD-SR": (min(1.0, size / 25) * slope, 15 * task.s * slope / min(size, 25), 0.0, 1 / 3),
     }[method]
     every = max(min(every * task.condition**0.5, task.budget / (8 * size)), 4)
-    best = search(method, pilot, Schedule(rate, float(round(every)), size, 8.0), batch is None)
+    start = Schedule(rate, float(round(every)), size, 8.0, *windows)
+    best = search(method, pilot, start, batch is None)
     return best._replace(batch=float(batch or round(best.batch * growth)))
 
 
 def at_batch_one(schedule: Schedule) -> Schedule:
     """Mirror descent with the same samples a stage and the same rate a sample."""
-    rate, every, batch, stages = schedule
-    return Schedule(rate / batch, every * batch, 1.0, stages)
+    rate, every, batch = schedule[:3]
+    return schedule._replace(rate=rate / batch, every=every * batch, batch=1.0)
