@@ -9,7 +9,9 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import KFold, cross_validate
 
-from sdgrad.estimators import SparseClassifier, SparseRegressor, _columns, _design, _screening
+from sdgrad.estimators import SparseClassifier, SparseRegressor
+from sdgrad.estimators._matrix import columns, design, tiles
+from sdgrad.estimators._solver import screening
 
 MODELS = [SparseRegressor(3), SparseRegressor(), SparseRegressor(3, loss="huber")]
 MODELS += [SparseClassifier(3), SparseClassifier()]
@@ -34,10 +36,10 @@ def assert_same_fit(one, other, tolerance=1e-7):
 def route(request, monkeypatch):
     """Sends small data down the paths of large data too: float32 tiles, samples, no caches."""
     if request.param == "large":
-        monkeypatch.setattr(_design, "_SMALL", 0)
-        monkeypatch.setattr(_design, "TILE", 2**12)
-        monkeypatch.setattr(_screening, "_CHEAP", 0)
-        monkeypatch.setattr(_columns, "LEAST_ALLOWANCE", 0)
+        monkeypatch.setattr(design, "SMALL", 0)
+        monkeypatch.setattr(tiles, "TILE", 2**12)
+        monkeypatch.setattr(screening, "CHEAP", 0)
+        monkeypatch.setattr(columns, "LEAST_ALLOWANCE", 0)
 
 
 @each_model
@@ -143,7 +145,7 @@ def test_feature_names():
 
 @pytest.mark.parametrize("shape", [(6000, 6000), (120_000, 300)], ids=["square", "tall"])
 def test_a_sorted_memory_map_is_not_copied(shape, tmp_path, monkeypatch):
-    monkeypatch.setattr(_columns, "LEAST_ALLOWANCE", 0)
+    monkeypatch.setattr(columns, "LEAST_ALLOWANCE", 0)
     random = np.random.default_rng(0)
     X = random.random(shape, dtype=np.float32)
     y = X[:, SUPPORT] @ [2.0, -2.0, 1.5] + 0.1 * random.normal(size=len(X))
@@ -269,6 +271,6 @@ def test_refusals_of_one_estimator(model, message):
 
 @pytest.mark.parametrize("order", "CF")
 def test_long_float32_sums_do_not_make_a_constant_vary(order, monkeypatch):
-    monkeypatch.setattr(_design, "_SMALL", 0)
+    monkeypatch.setattr(design, "SMALL", 0)
     X = np.full((10**6, 4), [0.1, 0.7, 1.3, 77.7], dtype=np.float32, order=order)
-    assert not _design.Design(X, np.full(len(X), 1e-6), centre=True).inverse_scale.any()
+    assert not design.Design(X, np.ones(len(X)), True, np.random.default_rng(0)).inverse_scale.any()

@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.signal import lfilter
 from sklearn.base import clone, is_classifier
 
-from sdgrad.estimators import SparseClassifier, SparseRegressor, _base, _stream
+from sdgrad.estimators import SparseClassifier, SparseRegressor, _pickles
+from sdgrad.estimators._solver import stream, tracking
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COLUMNS, BUFFER = 40, 512
@@ -26,7 +27,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Inconsistent
 
 @pytest.fixture(autouse=True)
 def small_buffer(monkeypatch):
-    monkeypatch.setattr(_stream, "BUFFER_ROWS", BUFFER)
+    monkeypatch.setattr(stream, "BUFFER_ROWS", BUFFER)
+    monkeypatch.setattr(tracking, "NARROW", 0)
 
 
 def rows(count, seed=0, noise=0.5):
@@ -188,7 +190,7 @@ def test_a_pickle_is_plain_and_resumes_exactly(seen, form):
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_base, "_FORMAT", 99)
+        patch.setattr(_pickles, "FORMAT", 99)
         stored = pickle.dumps(SparseRegressor())
     with pytest.raises(ValueError, match="format 99"):
         pickle.loads(stored)
@@ -209,17 +211,14 @@ def test_a_stored_classifier_predicts():
     assert model.score(X, np.where(y > 3, "high", "low")) > 0.85
 
 
-@pytest.mark.parametrize("policy", ["as stored", "of another version"])
-def test_a_stored_stream_goes_on(policy):
+def test_a_stored_stream_goes_on():
     model = pickle.loads((FIXTURES / "regressor_mid_stream_1.pickle").read_bytes())
     np.testing.assert_allclose(model.coef_[SUPPORT[:3]], VALUES[:3], atol=0.15)
-    if policy != "as stored":
-        model._stream["online"]["policy"] = {".unknown": np.zeros(3)}
     feed(model, *rows(20_000, seed=1), 1000)
     np.testing.assert_allclose(model.coef_[SUPPORT], VALUES, atol=0.02)
 
 
 if __name__ == "__main__":
-    _stream.BUFFER_ROWS = BUFFER
+    stream.BUFFER_ROWS = BUFFER
     for name, stored in stored_models().items():
         (FIXTURES / name).write_bytes(pickle.dumps(stored, protocol=5))

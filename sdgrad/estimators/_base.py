@@ -1,4 +1,4 @@
-"""What the regressor and the classifier share: input, fitting, prediction and pickling."""
+"""What the estimators share: input, fitting, prediction, reporting and pickling."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,18 +6,22 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, assert_all_finite, check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sdgrad.estimators import _inputs, _stream
-from sdgrad.estimators._design import linear
-from sdgrad.estimators._losses import Loss
-from sdgrad.estimators._whole import Solution, Task, fit_whole
+from sdgrad.estimators import _inputs, _pickles, _report
+from sdgrad.estimators._losses.base import Loss
+from sdgrad.estimators._matrix.design import NotFiniteError
+from sdgrad.estimators._matrix.tiles import linear
+from sdgrad.estimators._solver import stream
+from sdgrad.estimators._solver.task import Data, Solution, Task, are_repeats
+from sdgrad.estimators._solver.whole import fit_whole
 
-_FORMAT = 1  # of pickles
+_CALLER = 4  # frames from a warning up to the user's code
+_FEW_ROWS = 100  # fewer than this may well be a table of counts, with weights meant as repeats
+_MILD = 15  # doubtful features times the repeats of a row: a few at twofold are no surprise
 
 
 class SparseModel(BaseEstimator):
@@ -28,66 +32,138 @@ class SparseModel(BaseEstimator):
     fit_intercept: bool
     max_iter: int
     random_state: Any
+    always_keep: Any
+    positive: bool
     coef_: np.ndarray
     intercept_: Any
 
-    def _loss(self) -> Loss:
-        raise NotImplementedError
+    @property
+    def standard_errors_(self) -> np.ndarray:
+        """Sandwich standard errors, shaped like `coef_` and conditional on the support."""
+        check_is_fitted(self, "coef_")
+        return self._spread(self._errors[1:]).reshape(self.coef_.shape)
 
-    def _store(self, solution: Solution) -> None:
+    def summary(self) -> str:
+        """A table of the coefficients by name, with their standard errors and 95% intervals.
+
+        These are conditional on the support: they take no account of the search that chose it.
+        """
+        check_is_fitted(self, "coef_")
+        names = getattr(self, "feature_names_in_", None)
+        names = [f"x{j}" if names is None else str(names[j]) for j in self.support_]
+        coef = np.atleast_2d(self.coef_)[:, self.support_].T
+        coef = np.vstack([np.broadcast_to(self.intercept_, coef.shape[1]), coef])
+        first = 0 if self.fit_intercept else 1
+        title = f"{type(self).__name__}: {self.support_.size} of {self.n_features_in_} features"
+        table = ["intercept", *names][first:], self._outputs(), coef[first:], self._errors[first:]
+        return _report.report(title, *table, self.n_features_in_)
+
+    def _outputs(self) -> list[str]:
+        """A heading for each output's table."""
+        return [f"Target {k}" for k in range(len(self.coef_))] if self.coef_.ndim > 1 else [""]
+
+    def _store(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         """Set `coef_` and `intercept_` in the shapes that scikit-learn's own models use."""
-        raise NotImplementedError
+        single = len(coef) == 1
+        self.coef_, self.intercept_ = (
+            (coef[0], float(intercept[0])) if single else (coef, intercept)
+        )
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Leave the model as it was if the input is refused or the fit interrupted."""
         before = dict(self.__dict__)
         try:
-            yield
+            with self._naming_columns():
+                yield
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
 
-    def _validate(self, X: Any, y: Any, reset: bool) -> tuple[Any, np.ndarray]:
-        # X is checked for NaN while its moments are taken, which saves a pass over it.
-        X, y = validate_data(
-            self, X, y, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
-        )
-        return _numeric(X), y
+    @contextmanager
+    def _naming_columns(self) -> Iterator[None]:
+        try:
+            yield
+        except NotFiniteError as error:
+            (column,), names = error.args, getattr(self, "feature_names_in_", None)
+            raise ValueError(
+                "X contains NaN, infinity or a value too large to square, in column "
+                f"{column if names is None else repr(names[column])}. Fill in missing values, "
+                "for example with SimpleImputer, or leave out those rows or that column."
+            ) from None
 
-    def _task(self, features: int) -> Task:
-        labels = _inputs.check_groups(self.groups, features)
-        size = _inputs.check_size(self.n_nonzero, labels, self.groups is not None)
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise ValueError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
+    def _validate(self, X: Any, y: Any = "no_validation", *, reset: bool, **options: Any) -> Any:
+        """X, or X and y. `fit` checks X for NaN as it reads it, which saves a pass."""
+        _inputs.check_dates("X", X)
+        _inputs.check_dates("y", y)
+        options |= {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
+        if _inputs.is_plain(X, y):  # scikit-learn's checks would cost more than a small chunk
+            options["skip_check_array"] = True
+        try:
+            found = validate_data(self, X, y, reset=reset, **options)
+            if isinstance(found, tuple):
+                return _inputs.numeric(found[0]), found[1]
+            return _inputs.numeric(found)
+        except (TypeError, ValueError):
+            _inputs.check_frame(X)
+            raise
+
+    def _task(self, loss: Loss) -> Task:
+        features, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
+        groups = _inputs.check_groups(self.groups, features)
+        kept = _inputs.check_kept(self.always_keep, features, names)
+        units = features - kept.size
+        if groups is not None:
+            units = groups.max() + 1 - np.unique(groups[kept]).size
+            kept = np.flatnonzero(np.isin(groups, groups[kept]))
+        size = _inputs.check_size(self.n_nonzero, units, groups is not None, kept.size > 0)
+        intercept = _inputs.check_flag("fit_intercept", self.fit_intercept)
+        positive = _inputs.check_flag("positive", self.positive)
         if not _inputs.is_count(self.max_iter):
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
-        return Task(self._loss(), size, labels, bool(self.fit_intercept), self.max_iter)
+        return Task(loss, size, int(units), groups, kept, intercept, positive, self.max_iter)
 
     def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
-    def _fit(self, X: Any, target: np.ndarray, weights: np.ndarray) -> None:
-        if not weights.any():
-            raise ValueError("sample_weight is zero in every row.")
-        task = self._task(X.shape[1])
-        solution = fit_whole(task, X, target, weights, self._seed())
+    def _fit(self, loss: Loss, data: Data) -> None:
+        _require_weight(data)
+        task = self._task(loss)
         self.__dict__.pop("_stream", None)
-        self._adopt(task, solution)
+        self._adopt(task, self._solve(task, data), data.weights)
 
-    def _partial_fit(self, X: Any, target: np.ndarray, weights: np.ndarray) -> None:
-        assert_all_finite(X, input_name="X")
-        task = self._task(X.shape[1])
-        stream = getattr(self, "_stream", None) or _stream.begin(task, self._seed())
-        self._stream, solution = _stream.extend(stream, task, X, target, weights)
+    def _solve(self, task: Task, data: Data) -> Solution:
+        return fit_whole(task, data, self._seed())
+
+    def _partial_fit(self, loss: Loss, data: Data, /, **settings: Any) -> None:
+        _inputs.check_finite(data.X)
+        task = self._task(loss)
+        settings |= {"n_nonzero": self.n_nonzero, "groups": task.groups, "always_keep": task.kept}
+        settings |= {"fit_intercept": task.intercept, "positive": task.positive}
+        if not hasattr(self, "_stream"):
+            _require_weight(data)
+            self._stream = stream.Stream(settings, self._seed())
+        for name, value in settings.items():
+            if not np.array_equal(value, self._stream.settings[name]):
+                raise ValueError(f"{name} changed in mid-stream; start again with a new estimator.")
+        self._stream, solution = stream.extend(self._stream, task, data)
         if solution is not None:
-            self._adopt(task, solution)
+            self._adopt(task, solution, data.weights)
 
-    def _adopt(self, task: Task, solution: Solution) -> None:
-        self._store(solution)
-        self.support_ = np.flatnonzero(solution.coef.any(axis=1))
-        self.n_nonzero_ = np.unique(task.labels[self.support_]).size
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        """Values on the support, as a row for each output and a column for each feature."""
+        full = np.zeros((values.shape[1], self.n_features_in_))
+        full[:, self.support_] = values.T
+        return full
+
+    def _adopt(self, task: Task, solution: Solution, weights: np.ndarray) -> None:
+        if not (np.isfinite(solution.coef).all() and np.isfinite(solution.intercept).all()):
+            raise ValueError("The fit overflowed. Bring X, y and any offset to moderate units.")
+        self.support_ = solution.support
+        self._store(self._spread(solution.coef), solution.intercept)
+        self._errors = np.vstack([solution.intercept_errors, solution.errors])
+        self.n_nonzero_ = task.count(solution.support)
         self.n_iter_ = solution.rounds
         if not solution.converged:
             warnings.warn(
@@ -95,13 +171,23 @@ class SparseModel(BaseEstimator):
                 f"max_iter = {self.max_iter} rounds, raise max_iter; otherwise check that the "
                 "model can reach the targets, which a bounded activation may not.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=_CALLER,
+            )
+        if task.size is None and (doubtful := _owed_to_repeats(task, solution, weights)):
+            warnings.warn(
+                f"sample_weight holds whole numbers, which count repeated rows, and {doubtful} of "
+                f"the {solution.support.size} features kept are significant only for that reason. "
+                "For survey or class weights, pass sample_weight / sample_weight.sum() instead, "
+                "or give n_nonzero.",
+                stacklevel=_CALLER,
             )
 
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X = _numeric(validate_data(self, X, reset=False, accept_sparse=("csr", "csc")))
-        return linear(X, np.atleast_2d(self.coef_).T) + self.intercept_
+        X = self._validate(X, reset=False)
+        with self._naming_columns():
+            _inputs.check_finite(X)
+        return linear(X, np.atleast_2d(self.coef_)) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -109,21 +195,22 @@ class SparseModel(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_sdgrad_format": _FORMAT}
+        return _pickles.stored(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("_sdgrad_format", _FORMAT)
-        if version > _FORMAT:
-            raise ValueError(
-                f"This {type(self).__name__} was pickled in format {version}, but this sdgrad "
-                f"reads formats up to {_FORMAT}. Upgrade sdgrad to open it."
-            )
-        super().__setstate__(state)
+        super().__setstate__(_pickles.restored(state, type(self).__name__))
 
 
-def _numeric(X: Any) -> Any:
-    """X itself, unless pandas left it as objects, or it is of a type that BLAS cannot widen."""
-    if X.dtype.kind in "biu" or (X.dtype.kind == "f" and X.dtype.itemsize <= 8):
-        return X
-    return X.astype(float) if sparse.issparse(X) else np.asarray(X, dtype=float)
+def _require_weight(data: Data) -> None:
+    if not data.weights.any():
+        raise ValueError("sample_weight is zero in every row.")
+
+
+def _owed_to_repeats(task: Task, solution: Solution, weights: np.ndarray) -> int:
+    """How many features would look like luck if whole-number weights were relative, if many."""
+    if weights.max() <= 1 or np.count_nonzero(weights) < _FEW_ROWS or not are_repeats(weights):
+        return 0
+    inflation = weights @ (weights / weights.sum())
+    reach = np.sqrt(2 * np.log(task.units + 1) * inflation) * solution.errors
+    doubtful = task.count(solution.support[(np.abs(solution.coef) < reach).all(axis=1)])
+    return doubtful if doubtful > 1 and doubtful * inflation > _MILD else 0

@@ -6,14 +6,28 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_array
 
 from sdgrad import _compat
-from sdgrad.estimators._losses import Activation
+from sdgrad.estimators._losses.squared import Activation
+from sdgrad.estimators._matrix import tiles
+from sdgrad.estimators._matrix.design import NotFiniteError
+
+_LARGEST = 1e150  # a value whose square, summed over rows, is still finite
+_TRIED = np.linspace(-8, 8, 257)  # where an activation is checked
+_ROUNDING = 1e-6  # of its range: float32 may make it seem to fall by this much
+_SHORTEST_PADDED = 1024  # JAX compiles for each shape, so small arrays are padded to share one
 
 
-def is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+def is_count(value: Any, least: int = 1) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
@@ -29,10 +43,105 @@ def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def check_groups(groups: Any, features: int) -> np.ndarray:
-    """Each column's group, numbered from 0; without groups, each column is its own."""
+def check_offset(offset: Any, rows: int, outputs: int) -> np.ndarray:
+    """The offset, with a column for each output."""
+    if offset is None:
+        return np.broadcast_to(0.0, (rows, 1))
+    values = np.asarray(offset, dtype=float)
+    if values.shape not in ((), (rows,), (rows, 1), (rows, outputs)):
+        raise ValueError(
+            f"offset has shape {values.shape}, but X has {rows} rows. Pass one value for each."
+        )
+    values = np.broadcast_to(values[:, None] if values.ndim == 1 else values, (rows, outputs))
+    if not (finite := np.isfinite(values).all(axis=1)).all():
+        raise ValueError(
+            f"offset is NaN or infinite in row {finite.argmin()}. "
+            "If it is the logarithm of an exposure of zero, leave that row out."
+        )
+    return values
+
+
+def check_dates(name: str, values: Any) -> None:
+    """Refuse a missing date or duration, which NumPy would turn into a large number."""
+    if hasattr(values, "columns") and hasattr(values, "iloc"):
+        for place, dtype in enumerate(values.dtypes):
+            if dtype.kind in "mM":
+                check_dates(f"Column {values.columns[place]!r} of {name}", values.iloc[:, place])
+    elif getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
+        missing = np.argwhere(np.asarray(values != values))
+        if missing.size:
+            raise ValueError(
+                f"{name} has a missing date or duration (NaT) in row {missing[0, 0]}. "
+                "Fill it in, or leave that row out."
+            )
+
+
+def check_frame(X: Any) -> None:
+    """Name the column of a data frame, if any, for which it cannot be read as numbers."""
+    if not (hasattr(X, "columns") and hasattr(X, "iloc")):
+        return
+    dates = all(dtype.kind in "mM" for dtype in X.dtypes)
+    for name, column in X.items():
+        if column.dtype.kind in "biuf" or dates:
+            continue
+        if column.dtype.kind in "mM":
+            remedy = "Convert it to a number, such as days since a fixed date"
+        elif column.isna().any():
+            remedy = "It has missing values: fill them in, and encode it if it is not numeric"
+        else:
+            try:
+                np.asarray(column, dtype=float)
+                continue
+            except (TypeError, ValueError):
+                remedy = "Encode it, for example with pandas.get_dummies or OneHotEncoder"
+        raise ValueError(
+            f"Column {name!r} of X holds {column.dtype}, not numbers. {remedy}, or drop it."
+        )
+
+
+def is_plain(X: Any, y: Any) -> bool:
+    """Whether X and y are a matrix and a finite vector that need no conversion."""
+    return (
+        type(X) in (np.ndarray, sparse.csr_array, sparse.csr_matrix)
+        and type(y) is np.ndarray
+        and X.dtype.kind in "biuf"
+        and y.dtype.kind in "biuf"
+        and X.ndim == 2
+        and min(X.shape) > 0
+        and y.shape == X.shape[:1]
+        and bool(np.isfinite(y).all())
+    )
+
+
+def numeric(X: Any) -> Any:
+    """X itself, unless pandas left it as objects, or it is of a type that BLAS cannot widen."""
+    if X.dtype.kind in "biu" or (
+        X.dtype.kind == "f" and X.dtype.itemsize <= np.dtype(float).itemsize
+    ):
+        return X
+    return X.astype(float) if sparse.issparse(X) else np.asarray(X, dtype=float)
+
+
+def check_finite(X: Any) -> None:
+    values = X.data if sparse.issparse(X) else X
+    if values.dtype.kind != "f" or values.size == 0:
+        return
+    if float(values.min()) >= -_LARGEST and float(values.max()) <= _LARGEST:
+        return
+    for _, columns, tile in tiles.tiles(X, np.float64):
+        spoilt = (
+            tiles.with_data(tile, ~(abs(tile.data) <= _LARGEST))
+            if sparse.issparse(X)
+            else ~(abs(tile) <= _LARGEST)
+        )
+        if (found := spoilt.nonzero()[1]).size:
+            raise NotFiniteError((columns.start or 0) + int(found.min()))
+
+
+def check_groups(groups: Any, features: int) -> np.ndarray | None:
+    """Each column's group, numbered from 0."""
     if groups is None:
-        return np.arange(features)
+        return None
     groups = np.asarray(groups)
     if groups.shape != (features,):
         raise ValueError(
@@ -42,27 +151,51 @@ def check_groups(groups: Any, features: int) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def check_size(n_nonzero: Any, labels: np.ndarray, grouped: bool) -> int | None:
+def check_kept(always_keep: Any, features: int, names: np.ndarray | None) -> np.ndarray:
+    """The sorted indices of features that are given by index, by name or as a mask."""
+    if always_keep is None:
+        return np.zeros(0, np.intp)
+    listed: list[Any] = [always_keep] if np.isscalar(always_keep) else list(always_keep)
+    if listed and all(isinstance(item, bool | np.bool_) for item in listed):
+        if len(listed) != features:
+            raise ValueError(
+                f"always_keep is a mask of {len(listed)}, but X has {features} features."
+            )
+        return np.flatnonzero(listed)
+    places = {} if names is None else {name: place for place, name in enumerate(names)}
+    for item in listed:
+        if isinstance(item, str) and item not in places:
+            reason = "X has no column names" if names is None else "X has no such column"
+            raise ValueError(f"always_keep names {item!r}, but {reason}. Pass its index instead.")
+        if not (isinstance(item, str) or (is_count(item, -features) and item < features)):
+            raise ValueError(
+                f"always_keep holds {item!r}, but X has {features} features. Pass indices or names."
+            )
+    return np.unique(np.array([places.get(item, item) for item in listed], np.intp) % features)
+
+
+def check_size(n_nonzero: Any, units: int, grouped: bool, keeps: bool) -> int | None:
     if isinstance(n_nonzero, str) and n_nonzero == "auto":
         return None
-    if not is_count(n_nonzero):
+    if not is_count(n_nonzero, 0 if keeps else 1):
         raise ValueError(f"n_nonzero must be a positive integer or 'auto', not {n_nonzero!r}.")
-    units = labels.max() + 1
     if n_nonzero > units:
         limit = f"groups, {units}" if grouped else f"features, n_features = {units}"
-        raise ValueError(f"n_nonzero = {n_nonzero} is above the number of {limit}.")
+        aside = ", not counting those in always_keep" * keeps
+        raise ValueError(f"n_nonzero = {n_nonzero} is above the number of {limit}{aside}.")
     return int(n_nonzero)
 
 
 def on_host(activation: Callable[[Any], Any]) -> Activation:
     """A NumPy or JAX function as one from NumPy to NumPy, in float64."""
     with _compat.enable_x64(True), np.errstate(all="ignore"):
-        uses_jax = isinstance(activation(np.zeros(64)), jax.Array)
+        uses_jax = isinstance(activation(np.zeros(_SHORTEST_PADDED)), jax.Array)
 
     def apply(values: np.ndarray) -> np.ndarray:
         flat = values.ravel()
-        if uses_jax:  # JAX compiles for each shape, so folds are padded to share one
-            flat = np.pad(flat, (0, max(1 << (flat.size - 1).bit_length(), 1024) - flat.size))
+        if uses_jax:
+            length = max(1 << (flat.size - 1).bit_length(), _SHORTEST_PADDED)
+            flat = np.pad(flat, (0, length - flat.size))
         with _compat.enable_x64(True), np.errstate(all="ignore"):
             result = np.asarray(activation(flat), dtype=float)
         if result.shape != flat.shape:
@@ -78,9 +211,9 @@ def check_activation(activation: Any) -> Activation | None:
     if not callable(activation):
         raise ValueError(f"activation must be a function or None, not {activation!r}.")
     apply = on_host(activation)
-    values = apply(np.linspace(-8, 8, 257))
+    values = apply(_TRIED)
     if not np.isfinite(values).all():
         raise ValueError("activation must be finite on the whole real line.")
-    if np.diff(values).min() < -1e-6 * np.ptp(values) or values[-1] <= values[0]:
+    if np.diff(values).min() < -_ROUNDING * np.ptp(values) or values[-1] <= values[0]:
         raise ValueError("activation must be monotone increasing.")
     return apply

@@ -1,0 +1,1 @@
+"""Convex losses of the linear predictor, one a file."""

@@ -1,0 +1,100 @@
+"""The pinball loss: smoothed for the search, and exact in the final fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import optimize, special
+
+from sdgrad.estimators._losses.base import Loss, Rows, quantiles
+from sdgrad.estimators._losses.huber import least_scale
+from sdgrad.estimators._matrix.columns import Columns
+
+_RATE = 0.4  # the bandwidth falls as this power of the rows per coefficient, so its bias vanishes
+_LEAST_CURVATURE = 1e-6  # of the kernel's peak; keeps the Hessian invertible far from the kink
+_NEAR = 50  # rows per coefficient that the linear program sees at first
+
+
+@dataclass(frozen=True, eq=False)
+class Quantile(Loss):
+    """The pinball loss at `level`, convolved with a logistic density of scale `bandwidth`."""
+
+    level: float = 0.5
+    bandwidth: Any = 1.0
+    least: Any = 0.0
+
+    @property
+    def equivariant(self) -> bool:
+        return True
+
+    def prepared(self, rows: Rows) -> tuple[Self, Rows]:
+        return replace(self, least=least_scale(rows)), rows
+
+    def baseline(self, rows: Rows) -> np.ndarray:
+        return quantiles(rows.target, rows.weights, self.level)
+
+    def slope(self, predictor: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return special.expit((predictor - target) / self.bandwidth) - self.level
+
+    def curvature(self, predictor: np.ndarray, target: np.ndarray) -> np.ndarray:
+        below = special.expit((predictor - target) / self.bandwidth)
+        return (below * (1 - below) + _LEAST_CURVATURE) / self.bandwidth
+
+    def change(self, before: np.ndarray, after: np.ndarray, target: np.ndarray) -> np.ndarray:
+        old, new = (
+            np.log1p(np.exp(-np.abs(at - target) / self.bandwidth)) for at in (before, after)
+        )
+        hinge = np.maximum(after, target) - np.maximum(before, target)
+        below = np.maximum(before, after) <= target  # where a far outlier must not cancel
+        hinge = np.where(below, 0.0, hinge)
+        return hinge - self.level * (after - before) + self.bandwidth * (new - old)
+
+    def rescaled(self, predictor: np.ndarray, rows: Rows, size: int, count: float) -> Self:
+        residuals = rows.target - predictor
+        gaps = np.abs(residuals - quantiles(residuals, rows.weights, 1 / 2))
+        spread = np.maximum(quantiles(gaps, rows.weights, 1 / 2), self.least)
+        return replace(self, bandwidth=spread * min((size + np.log(count + 1)) / count, 1) ** _RATE)
+
+    def drift(self, other: Self) -> float:
+        return float(np.abs(other.bandwidth / self.bandwidth - 1).max())
+
+    def polished(
+        self, columns: Columns, coef: np.ndarray, rows: Rows, bounded: np.ndarray
+    ) -> np.ndarray:
+        residuals = rows.target - columns.times(coef)
+        steps = [
+            self._exact_step(columns, residual, rows.weights, np.where(bounded, start, np.inf))
+            for residual, start in zip(residuals.T, coef.T, strict=True)
+        ]
+        return coef + np.transpose(steps)
+
+    def _exact_step(
+        self, columns: Columns, residual: np.ndarray, weights: np.ndarray, room: np.ndarray
+    ) -> np.ndarray:
+        """Solve the dual linear program on the rows near the fit, the others keeping their side.
+
+        Coefficient j may fall by at most `room[j]`.
+        """
+        weights = weights / weights.max()
+        order, count = np.argsort(np.abs(residual)), _NEAR * room.size
+        bounded = np.isfinite(room)
+        while True:
+            near, far = order[:count], order[count:]
+            unit = np.median(np.abs(residual[near])) or 1.0
+            sides = weights * (self.level - (residual < 0))
+            sides[near] = 0.0
+            limits = np.outer(weights[near], [self.level - 1, self.level])
+            found = optimize.linprog(
+                np.append(-residual[near], room[bounded]) / unit,
+                A_eq=np.hstack([columns.take(near).T, np.eye(room.size)[:, bounded]]),
+                b_eq=-columns.products(sides[:, None])[:, 0],
+                bounds=np.vstack([limits, np.tile([0, np.inf], (bounded.sum(), 1))]),
+            )
+            if found.success:
+                step = np.maximum(-unit * found.eqlin.marginals, -room)
+                moved = residual - columns.times(step[:, None])[:, 0]
+                if not np.any(sides[far] * moved[far] < 0):
+                    return step
+            elif far.size == 0:
+                raise ValueError(f"The quantile fit failed: {found.message} Try loss='huber'.")
+            count *= 2

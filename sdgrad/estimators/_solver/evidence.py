@@ -1,0 +1,127 @@
+"""The running score test of every feature outside a stream's working set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from sdgrad.estimators._matrix import tiles
+from sdgrad.estimators._solver import algebra
+from sdgrad.estimators._solver.objective import Fit, Objective
+from sdgrad.estimators._solver.screening import largest
+from sdgrad.estimators._solver.task import KEPT, Task
+
+_PROBES = 15  # random signs that give a variance to within a third, and better with every block
+_FALSE_ALARMS = 4  # useless units that are expected to pass the test at any time
+_LEVEL = 0.01  # and the most that any one of them may
+_MOSTLY_MEAN = 0.5  # a sparse column with less variance for its mean square is treated as dense
+
+
+class Reading(NamedTuple):
+    """The scores of some columns, a row for each, and their variance averaged over the outputs."""
+
+    columns: Any  # indices, or a slice of all
+    score: np.ndarray
+    variance: np.ndarray
+
+    def statistics(self, positive: bool) -> np.ndarray:
+        """Chi-squared, for a useless column."""
+        score = np.minimum(self.score, 0.0) if positive else self.score
+        return np.einsum("ij,ij->i", score, score) / (self.variance + algebra.TINY)
+
+
+class Evidence(NamedTuple):
+    """Sums of readings. They change in place, so that a block costs only the columns it holds."""
+
+    score: np.ndarray
+    variance: np.ndarray
+    debut: np.ndarray  # the rows that had passed before each column first varied
+
+    @classmethod
+    def none(cls, features: int, outputs: int) -> "Evidence":
+        return cls(np.zeros((features, outputs)), np.zeros(features), np.zeros(features, "f4"))
+
+    def plus(self, reading: Reading) -> Reading:
+        index, score, variance = reading
+        return Reading(index, self.score[index] + score, self.variance[index] + variance)
+
+    def record(self, total: Reading, seen: int) -> None:
+        index = total.columns
+        self.debut[index] = np.where(self.variance[index] > 0, self.debut[index], seen)
+        self.score[index], self.variance[index] = total.score, total.variance
+
+    def presence(self, index: np.ndarray, seen: int) -> np.ndarray:
+        """The share of the past since each column first varied."""
+        return np.where(self.variance[index] > 0, 1 - self.debut[index] / max(seen, 1), 0.0)
+
+
+def read(
+    X: Any, objective: Objective, fit: Fit, own: np.ndarray, random: np.random.Generator
+) -> Reading:
+    """Every column's score on these rows, once the working set's columns are projected out."""
+    rows, columns, precision = objective.rows, fit.columns, objective.precision(fit)
+    slope, curvature = objective.slope(fit), objective.curvature(fit)
+    factor = algebra.Factor(algebra.uncoupled(own, len(fit.coef)).mean(axis=0, keepdims=True))
+    if own.shape[1] > len(fit.coef):  # the term that holds the classes' sum still is in it too
+        curvature = curvature * (1 + 1 / objective.outputs)
+
+    def projected(vectors: np.ndarray) -> np.ndarray:
+        explained = columns.times(factor.solve(columns.products(vectors)))
+        return vectors - curvature.mean(axis=1, keepdims=True) * explained
+
+    # Half observed and half modelled: neither one outlier nor a few lucky rows make a case.
+    observed = rows.squared_weights[:, None] * objective.loss.slope(fit.predictor, rows.target) ** 2
+    # Quiet blocks count for more, and the outputs are brought to one scale.
+    sizes = np.sqrt(curvature.sum(axis=0) * precision)
+    emphasis = precision * sizes.mean() / sizes
+    noise = ((observed + curvature / precision) * emphasis**2).mean(axis=1) / 2
+    slope = projected(slope) * emphasis
+
+    def probes() -> np.ndarray:
+        signs = random.choice([-1.0, 1.0], (len(noise), _PROBES))
+        return projected(signs * np.sqrt(noise / _PROBES)[:, None])
+
+    if not sparse.issparse(X):
+        vectors = np.hstack([slope, probes()])
+        single = np.can_cast(X.dtype, np.float32)
+        both = tiles.products(X, vectors, np.float32 if single else np.float64)
+        if not np.isfinite(both).all():
+            both = tiles.products(X, vectors)
+        return Reading(slice(None), both[:, :-_PROBES], (both[:, -_PROBES:] ** 2).sum(axis=1))
+
+    width = X.shape[1]
+    X, index = tiles.compact(X)
+    binary = bool((X.data == 1).all())
+    across = tiles.with_data(X, X.data.astype(float, copy=False)).T
+    first = across @ noise
+    second = first if binary else tiles.sum_squares(across.T, noise)
+    variance = second - first**2 / noise.sum() if columns.index[:1] == KEPT else second
+    crowded = np.flatnonzero(variance < _MOSTLY_MEAN * second)
+    if binary or crowded.size == 0:
+        variance[crowded] = np.maximum(variance[crowded], second[crowded] / len(noise))
+    else:
+        variance[crowded] = ((tiles.gather(X, crowded).T @ probes()) ** 2).sum(axis=1)
+    return Reading(slice(None) if index.size == width else index, across @ slope, variance)
+
+
+def nominate(
+    task: Task, total: Reading, tracked: np.ndarray, count: int, bar: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of up to `count` untracked units that pass the test, and exceed `bar`.
+
+    Also returns where in the reading are those of the columns that it covers.
+    """
+    statistics, outputs = total.statistics(task.positive), total.score.shape[1]
+    chance = min(_FALSE_ALARMS / max(task.units, 1), _LEVEL)
+    everything = isinstance(total.columns, slice)
+    if task.groups is None:
+        places = np.flatnonzero(statistics > max(special.chdtri(outputs, chance), bar))
+        index = places if everything else total.columns[places]
+        best = np.sort(largest(statistics[places] * ~np.isin(index, tracked), count))
+        return index[best], places[best]
+    labels = task.groups[total.columns]
+    totals, widths = np.bincount(labels, statistics), np.bincount(labels).clip(1)
+    excess = totals - np.maximum(special.chdtri(widths * outputs, chance), bar)
+    excess[np.isin(np.arange(excess.size), task.groups[tracked[tracked >= 0]])] = 0.0
+    best = largest(excess, count)
+    return task.members(best), np.flatnonzero(np.isin(labels, best))

@@ -1,0 +1,109 @@
+"""Learning from chunks in bounded memory.
+
+Rows wait in a buffer. Until it first fills they are all kept, and fitted afresh as they grow.
+After that, each block of waiting rows is absorbed into a summary and forgotten.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sdgrad.estimators._matrix import tiles
+from sdgrad.estimators._solver.task import Data, Solution, Task
+from sdgrad.estimators._solver.tracking import Track, absorb
+from sdgrad.estimators._solver.whole import fit_whole, quietly
+
+BUFFER_ENTRIES, BUFFER_ROWS = 2**23, 2**14  # it is full at whichever comes first
+_FEWEST_ROWS = 256  # in a block, however wide they are
+_LEAST_HEIGHT, _AMPLE_HEIGHT = 3, 64  # rows per tracked column: to fit them, to hide their algebra
+_AMPLE_ROWS = 2**11  # enough to hide the fixed cost of a block
+_GROWTH = 1 / 8  # of the rows so far: renewing the answer more often would change it too little
+
+
+class Stream(NamedTuple):
+    settings: dict[str, Any]  # the parameters that may not change
+    seed: int
+    waiting: tuple[Data, ...] = ()
+    rows: int = 0  # in them
+    entries: int = 0  # in them
+    fitted: int = 0  # the rows behind the last answer, until there is a track
+    support: np.ndarray | None = None  # of that answer
+    track: Track | None = None
+
+
+def extend(stream: Stream, task: Task, data: Data) -> tuple[Stream, Solution | None]:
+    """The stream after one more chunk, and the new answer if there is one."""
+    seen = stream.rows + (stream.track.rows if stream.track else 0)
+    random, solution = np.random.default_rng([stream.seed, seen]), None
+    if sparse.issparse(data.X):
+        data = data._replace(X=sparse.csr_array(data.X))
+    height, order = len(data.weights), np.flatnonzero(data.weights)
+    capacity = min(BUFFER_ROWS, BUFFER_ENTRIES * height // max(tiles.entries(data.X), 1))
+    pieces = -(-order.size // max(capacity, _FEWEST_ROWS))
+    if pieces > 1:  # the chunk may be sorted
+        order = random.permutation(order)
+    for rows in np.array_split(order, pieces) if pieces else []:
+        whole = rows.size == height  # the caller may reuse its arrays
+        stream = hold(
+            stream, Data(*(part.copy() for part in data)) if whole else data.at(np.sort(rows))
+        )
+        if _is_due(stream):
+            stream, solution = _absorb(stream, task, random)
+    if stream.track is None and stream.rows >= (1 + _GROWTH) * stream.fitted:
+        block = _block(stream)
+        if _is_searchable(block.X):
+            solution = fit_whole(task, block, stream.seed, stream.support)
+        else:
+            _, solution = _absorb(stream, task, random)
+        stream = stream._replace(fitted=stream.rows, support=solution.support)
+    return stream, solution
+
+
+def hold(stream: Stream, data: Data) -> Stream:
+    return stream._replace(
+        waiting=(*stream.waiting, data),
+        rows=stream.rows + len(data.weights),
+        entries=stream.entries + tiles.entries(data.X),
+    )
+
+
+def _is_due(stream: Stream) -> bool:
+    track = stream.track
+    width = track.entered.size + track.nominees.size if track else 0
+    if stream.rows < max(_FEWEST_ROWS, _LEAST_HEIGHT * width):
+        return False
+    if stream.entries >= BUFFER_ENTRIES or stream.rows >= BUFFER_ROWS:
+        return True
+    ample = max(_AMPLE_HEIGHT * width, _AMPLE_ROWS)
+    return track is not None and stream.rows >= min(_GROWTH * track.rows, ample)
+
+
+def _block(stream: Stream) -> Data:
+    if len(stream.waiting) == 1:
+        return stream.waiting[0]
+    parts, *others = zip(*stream.waiting, strict=True)
+    if any(map(sparse.issparse, parts)):
+        X = sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
+    else:
+        X = np.concatenate(parts)
+    targets, weights, offsets = others
+    offsets = tuple(map(np.broadcast_to, offsets, map(np.shape, targets)))
+    return Data(X, *map(np.concatenate, (targets, weights, offsets)))
+
+
+def _is_searchable(X: Any) -> bool:
+    """Whether a thorough search is quick enough to repeat: not if X is sparse and very wide."""
+    return not sparse.issparse(X) or X.shape[0] * X.shape[1] <= 2 * BUFFER_ENTRIES
+
+
+def _absorb(stream: Stream, task: Task, random: np.random.Generator) -> tuple[Stream, Solution]:
+    data, track = _block(stream), stream.track
+    with quietly():
+        if track is None:
+            support = np.zeros(0, np.intp) if stream.support is None else stream.support
+            if _is_searchable(data.X):
+                support = fit_whole(task, data, stream.seed, stream.support).support
+            track = Track.fresh(task, data, support)
+        track, solution = absorb(track, task, data, random)
+    return Stream(stream.settings, stream.seed, track=track), solution
