@@ -1,7 +1,7 @@
 """Accelerated stochastic approximation under state-dependent noise, for JAX and optax."""
 
 from sdgrad import geometry, oracles, penalties, problems, sparsity, theory
-from sdgrad._adaptive import Phase, Stages, minimize, recover
+from sdgrad._adaptive import Assessment, Phase, Stages, assess, minimize, recover
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.solve import solve
 from sdgrad._drivers.trials import deciles, trials
@@ -17,6 +17,7 @@ from sdgrad._methods.states import eval_params
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assessment",
     "History",
     "Phase",
     "RestartState",
@@ -27,6 +28,7 @@ __all__ = [
     "SparsifyState",
     "Stages",
     "Status",
+    "assess",
     "batch_size",
     "deciles",
     "eval_params",

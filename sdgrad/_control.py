@@ -54,3 +54,16 @@ def when(flag: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return jax.lax.cond(
         any_trial(flag), lambda old: _tree.where(flag, change(old), old), lambda old: old, tree
     )
+
+
+def choose(flag: jax.Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """`rare() if flag else usual()`. Under `vmap`, each is paid for only if some trial needs it."""
+    rare, usual = jax.jit(rare), jax.jit(usual)
+
+    def wanted(needed: jax.Array, branch: Any) -> Tree:
+        def skip() -> Tree:
+            return jax.tree.map(jnp.zeros_like, usual.eval_shape())
+
+        return jax.lax.cond(any_trial(needed), branch, skip)
+
+    return _tree.where(flag, wanted(flag, rare), wanted(~flag, usual))

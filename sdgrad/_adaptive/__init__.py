@@ -1,17 +1,14 @@
-"""The adaptive stage policy behind `recover` and `minimize`; docs/policy.md explains it.
+"""`recover`, `minimize` and `assess`: search, refine, certify. docs/policy.md explains them.
 
-calibration   once: the problem's units, and coordinates in which it is well conditioned
-probes        before a stage: L and 𝓛 where the stage starts
-refining      the geometry of the last phase
-rules         the stage's step, batch and length; and what its outcome calls for next
-stage         the SGE steps themselves
-estimate      after a stage: pooling it with those before, and choosing the next support
-belief        the verdict on the stage, and what is kept of it
-policy        the loop over all of these
+search        the loop over a `stage` of SGE, with its `probes`, `rules` and `shaping`
+refinement    rounds on held batches, each fitted by `newton` and folded into the `summary`
+working_set   the subspace of a round; `selection` picks the answer's atoms, `renewal` the rest
+certificate   the test on fresh rows, and the error bars; `survey` stands in without a Hessian
+policy        the run as the drivers see it
 """
 
 from sdgrad._adaptive.api import minimize, recover
-from sdgrad._adaptive.policy import Policy, Stages
-from sdgrad._adaptive.rules import Phase
+from sdgrad._adaptive.assess import Assessment, assess
+from sdgrad._adaptive.record import Phase, Stages
 
-__all__ = ["Phase", "Policy", "Stages", "minimize", "recover"]
+__all__ = ["Assessment", "Phase", "Stages", "assess", "minimize", "recover"]

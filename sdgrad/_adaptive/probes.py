@@ -1,205 +1,171 @@
-"""Measuring L and 𝓛 where a stage starts, in the stage's own geometry.
+"""Measuring a stage's constants before it, and its change of loss after it."""
 
-Two probes ΔG = G(x + Δ) − G(x) with the same Δ, on different batches, give the curvature along Δ
-from their mean and the noise's growth from their difference. Feeding ΔG back as the next direction
-is a power iteration, which seeks the direction that limits the step. The geometry enters only
-through its mirror map, so its constant and its constraints are measured too.
-
-Before a refining stage, single probes first find its `Shape`. One loop makes all the calls, since
-each place that calls the oracle compiles it again.
-"""
-
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sdgrad import _random, _tree
-from sdgrad._adaptive.calibration import random_signs
-from sdgrad._adaptive.refining import Refining, Shape
-from sdgrad._tree import Tree
+from sdgrad._adaptive.record import Ledger
 from sdgrad.geometry import Geometry
-from sdgrad.oracles import Oracle
+from sdgrad.oracles._base import Loss, Oracle, Size
 
-# The calls, in order: five for the shape, then two pairs.
-FLAT, SEEK_STIFF, STIFF, TYPICAL, SLOPE, PAIRS, CALLS = 0, 1, 2, 3, 4, 5, 9
-LOSS_CALLS = 4
+MOST_PAIRS, SOUND_PAIRS = 8, 2
+# A probe should be within this factor of the distance over which the gradient vanishes, and its
+# length changes by at most the second factor a pair.
+RADIUS_RANGE, RADIUS_STRIDE = 8.0, 1000.0
+# A few rows may carry the curvature and be missed, so a constant keeps this part of its last value.
+INERTIA = 0.4
+RISE_CALLS = 4
+# Radau's rule on [0, 1]. It looks at the end itself, where a stage that exploded shows.
+RISE_NODES, RISE_WEIGHTS = (1 / 3, 1.0), (0.75, 0.25)
 
 
 class Constants(NamedTuple):
     smoothness: jax.Array
-    """L."""
+    """L, or 0 before it is known."""
     noise_growth: jax.Array
     """𝓛."""
-    curvature: jax.Array
-    """Along a random direction: about the mean of the Hessian's diagonal."""
-    stiffest: jax.Array
-    outward: jax.Array
-    """The curvatures along the two directions of a `Shape`."""
-
-
-class Findings(NamedTuple):
-    constants: Constants
-    shape: Shape
-    newton: jax.Array
-    """The step along the stiff direction that brings it to rest."""
+    radius: jax.Array
+    """The length of a probe."""
+    bend: jax.Array
+    """The change of slope along it: about the loss that one batch can gain or lose."""
     concave: jax.Array
-    """Whether every probe for L found negative curvature."""
-    calls: jax.Array
+    independent: jax.Array
+    """Whether the oracle draws a batch for each point, as in the paper's black-box setting."""
 
 
-def _normalise(tree: Tree) -> Tree:
-    return _tree.divide(tree, jnp.sqrt(_tree.dot(tree, tree)))
-
-
-def _sharpen(
-    geometry: Geometry, point: Tree, direction: Tree, radius: jax.Array
-) -> tuple[Tree, jax.Array]:
-    """A move Δ about `radius` long, and ⟨∇ω(Δ), Δ⟩.
-
-    In an ℓ1-like geometry, mirroring again and again leaves one atom, where L is attained.
-    """
-
-    def mirror(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        move, _, reach = carry
-        length = jnp.sqrt(_tree.dot(move, move))
-        reach *= jnp.where(index == 2, jnp.clip(radius / length, 1, 1e3), 1)
-        mirrored, dual = geometry.mirror(_tree.scale(reach / _tree.nonzero(length), move), point)
-        move = _tree.subtract(mirrored, point)
-        return move, _tree.dot(dual, move), reach
-
-    return jax.lax.fori_loop(0, 3, mirror, (direction, 0 * radius, radius))[:2]
-
-
-def _squared_dual_norm(
-    geometry: Geometry, point: Tree, vector: Tree, radius: jax.Array
+def gradient(
+    oracle: Oracle, ledger: Ledger, key: jax.Array, points: Any, weights: Any, size: Size
 ) -> jax.Array:
-    reach = radius * jax.lax.rsqrt(_tree.nonzero(_tree.dot(vector, vector)))
-    echo = _tree.subtract(geometry.mirror(_tree.scale(reach, vector), point)[0], point)
-    return _tree.dot(echo, vector) / reach
+    """`oracle.gradient` on flat vectors."""
+    found = oracle.gradient(key, [ledger.params(point) for point in points], list(weights), size)
+    return _tree.like(_tree.flatten(found), points[0])
+
+
+def _unit(vector: jax.Array) -> jax.Array:
+    return vector / _tree.nonzero(_tree.norm(vector))
 
 
 def measure(
     oracle: Oracle,
+    ledger: Ledger,
     geometry: Geometry,
-    point: Tree,
-    hint: Tree,
-    radius: jax.Array,
-    key: jax.Array,
-    size: jax.Array,
+    point: jax.Array,
     known: Constants,
-    inertia: jax.Array,
-) -> Findings:
-    """New constants, or the `known` ones where probes say nothing; a new shape; the calls made.
+    size: jax.Array,
+    shared: bool,
+) -> tuple[Constants, Ledger]:
+    """L and 𝓛 at a point, from pairs of probes ΔG = G(x + Δ) − G(x) with one Δ and two batches.
 
-    `hint` is a recent gradient, which leans towards the stiffest direction.
+    A pair's mean gives the curvature along Δ, and its difference the noise's growth. The first pair
+    measures the gradient itself; after that, feeding ΔG back as the direction seeks the one that
+    limits the step. Δ is about as long as a step that would undo one batch's gradient.
+
+    Unless its batches are known to be `shared`, a run first asks for G(x) − G(x). If that is not
+    zero, Δ must be longer, to stand out from a single row's noise.
     """
-    signs = random_signs(_random.derive(key, CALLS), point)
-    start = _tree.add(_normalise(hint), signs, 0.3)
-    first: Any = PAIRS
-    outward = stiff = _tree.zeros(point)
-    if isinstance(geometry, Refining):
-        first = jnp.where(geometry.active, FLAT, PAIRS)
-        outward = _normalise(geometry.restrict(point))
 
-    def call(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        direction, stiff, response, move, divergence, last, found = carry
-        space, paired = geometry, index >= PAIRS
-        if isinstance(geometry, Refining):
-            # The pairs measure what is left once the stiff direction is all but taken out.
-            plain = Shape(stiff, jnp.full_like(radius, 1e-3), None, _tree.zeros(point))
-            space = dataclasses.replace(geometry, shape=plain)
+    def stride(direction: jax.Array, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A move of about this length, and ⟨∇ω(Δ), Δ⟩. In ℓ1, repeating leaves one atom."""
 
-        def aim() -> tuple[Tree, jax.Array]:
-            seeking = geometry.restrict(_tree.where(index == STIFF, last, start))  # type: ignore[attr-defined]
-            overlap = _tree.dot(last, signs) / _tree.nonzero(_tree.dot(last, last))
-            unit = _tree.where(index == TYPICAL, _tree.add(signs, last, -overlap), seeking)
-            unit = _normalise(
-                _tree.where(index == FLAT, outward, _tree.where(index == SLOPE, stiff, unit))
-            )
-            return _tree.scale(radius, unit), radius**2
+        def mirror(_: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            move, reach, _ = carry
+            moved, dual = geometry.mirror(reach * _unit(move), point)
+            growth = jnp.minimum(radius / _tree.norm(moved - point), RADIUS_STRIDE)
+            return moved - point, reach * growth, _tree.dot(dual, moved - point)
 
-        aims = [lambda: _sharpen(space, point, direction, radius), lambda: (move, divergence)]
-        if isinstance(geometry, Refining):
-            aims.append(aim)
-        completes = paired & ((index - PAIRS) % 2 == 1)
-        move, divergence = jax.lax.switch(jnp.where(completes, 1, jnp.where(paired, 0, 2)), aims)
-        points = [point, _tree.add(point, move)]
-        # The slope comes from the same batch as the curvature, so that their ratio is exact.
-        sloping = (index == SLOPE).astype(radius.dtype)
-        batch_key = _random.derive(key, jnp.where(index == SLOPE, STIFF, index))
-        change = oracle.gradient(batch_key, points, [2 * sloping - 1, 1 - sloping], size)
-        bend = _tree.dot(change, move)
-        sound = (bend > 0) & (divergence > 0) & jnp.isfinite(bend)
-        change = _tree.where(jnp.isfinite(bend), change, last)
+        return jax.lax.fori_loop(0, 3, mirror, (direction, radius, radius))[::2]
 
-        noise = jax.lax.cond(
-            completes,
-            lambda: _squared_dual_norm(space, point, _tree.subtract(change, last), radius),
-            lambda: 0 * radius,
+    def pair(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, sound, direction, slope, found = carry
+        move, divergence = stride(direction, found.radius)
+        weights = jnp.where(count == 0, jnp.array([-1.0, 0.0]), jnp.array([-1.0, 1.0]))
+
+        def call(index: jax.Array) -> jax.Array:
+            key = _random.derive(ledger.key(), 2 * count + index)
+            return gradient(oracle, ledger, key, [point, point + move], weights, size)
+
+        changes = jax.lax.map(call, jnp.arange(2, dtype=jnp.int32))
+        mean, scatter = jnp.mean(changes, axis=0), changes[0] - changes[1]
+        bend, length = _tree.dot(mean, move), _tree.norm(move)
+        if not shared:
+            apart = (count == 0) & (slope > _tree.norm(scatter) / RADIUS_RANGE)
+            found = found._replace(independent=found.independent | apart)
+            slope = jnp.where(count < 0, _tree.norm(scatter), slope)
+        stretch = jnp.where(found.independent, jnp.sqrt(size.astype(slope.dtype)), 1)
+        slope = jnp.where(count == 1, stretch * jnp.abs(_tree.dot(direction, _unit(move))), slope)
+        ratio = jnp.where(jnp.isnan(bend), jnp.inf, jnp.abs(bend) / _tree.nonzero(slope * length))
+        near = (ratio > 1 / RADIUS_RANGE**2) & (ratio < RADIUS_RANGE / 2)
+        good = (count > 0) & (bend > 0) & (divergence > 0) & (near | (count == MOST_PAIRS - 1))
+        good &= jnp.isfinite(bend)
+
+        # The mirror map's echo of the scatter gives its dual norm.
+        reach = divergence / _tree.nonzero(length)
+        echo = geometry.mirror(reach * _unit(scatter), point)[0] - point
+        noise = (
+            _tree.dot(echo, scatter)
+            / bend
+            * (_tree.norm(scatter) / reach)
+            * size.astype(bend.dtype)
+            / 2
         )
-        row = jnp.stack([jnp.where(sound, bend / divergence, jnp.nan), noise / divergence, bend])
-        onward = _tree.where(sound, _tree.add(change, last), _tree.scale(-1.0, direction))
-        stiff = _tree.where(index == STIFF, _tree.scale(1 / radius, move), stiff)
-        response = _tree.where(
-            index == STIFF, _tree.scale(jnp.where(sound, radius / bend, 0), change), response
+        before = sound.astype(bend.dtype)
+        measured = found._replace(
+            smoothness=jnp.maximum(found.smoothness, bend / divergence),
+            noise_growth=(before * found.noise_growth + noise) / (before + 1),
+            bend=bend / stretch**2,
         )
-        direction = _tree.where(completes, onward, direction)
-        return direction, stiff, response, move, divergence, change, found.at[index].set(row)
+        found = _tree.where(good, measured, found)
+        factor = jnp.clip(1 / (RADIUS_RANGE**0.5 * ratio), 1 / RADIUS_STRIDE, RADIUS_STRIDE)
+        found = found._replace(
+            radius=found.radius * jnp.where((count > 0) & (length != 0), factor, 1),
+            concave=jnp.where(count > 0, found.concave & (bend < 0), True),
+        )
+        direction = jnp.where((good | (count == 0)) & _tree.is_finite(mean), mean, direction)
+        # A move out of the feasible set is no move; the opposite one may be.
+        direction = jnp.where((count > 0) & (length == 0), -direction, direction)
+        return count + 1, sound + good.astype(jnp.int32), direction, slope, found
 
-    unknown = jnp.full((CALLS, 3), jnp.nan, radius.dtype)
-    carry = (start, stiff, stiff, stiff, radius, start, unknown)
-    _, stiff, response, _, _, _, found = jax.lax.fori_loop(first, CALLS, call, carry)
-
-    curvatures, noises = found[:, 0], found[PAIRS + 1 :: 2, 1]
-    one, other = curvatures[PAIRS::2], curvatures[PAIRS + 1 :: 2]
-    # Means of two, unless one of the two is wild.
-    by_pair = jnp.fmin((one + other) / 2, 2 * jnp.fmin(one, other))
-    growths = size.astype(radius.dtype) * noises / (2 * by_pair)
-    growth = jnp.fmin(jnp.mean(growths), 2 * jnp.nanmin(growths))
-    measured = Constants(
-        jnp.nanmax(by_pair), growth, *curvatures[jnp.array([TYPICAL, STIFF, FLAT])]
+    count, zero = jnp.int32(0), jnp.zeros_like(known.radius)
+    first = count if shared else -(known.smoothness == 0).astype(jnp.int32)
+    most = jnp.minimum(MOST_PAIRS, ledger.left() // (2 * size) + first)
+    count, sound, _, _, found = jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & (carry[1] < SOUND_PAIRS),
+        pair,
+        (first, count, 0 * point, zero, known._replace(smoothness=zero, noise_growth=zero)),
     )
-    # Few rows may carry the curvature and be missed, so a sharp fall is believed by degrees.
-    constants = jax.tree.map(
-        lambda new, old: jnp.where(jnp.isfinite(new), jnp.maximum(new, inertia * old), old),
-        measured,
-        known,
+    found = found._replace(
+        smoothness=jnp.maximum(found.smoothness, INERTIA * known.smoothness),
+        noise_growth=jnp.maximum(found.noise_growth, INERTIA * known.noise_growth),
     )
-
-    # Each correction brings its direction's curvature towards L, leaving a margin for error.
-    ratio = jnp.minimum(constants.smoothness / constants.stiffest, 1)
-    damping = ratio * (1 + 2 * ratio) / 3
-    boost = jnp.clip(constants.smoothness / (3 * constants.outward) - 1, 0, 100)
-    shape = Shape(
-        stiff,
-        damping,
-        _tree.scale((1 - ratio) ** 2, response),
-        _tree.scale(jnp.sqrt(boost), outward),
-    )
-    newton = (ratio - 1) * radius * found[SLOPE, 2] / found[STIFF, 2]
-    newton = jnp.where(jnp.isfinite(newton) & (found[STIFF, 2] > 0), newton, 0)
-    return Findings(
-        constants, shape, newton, jnp.all(found[PAIRS:, 2] < 0), jnp.int32(CALLS - first)
-    )
+    unmeasured = known._replace(concave=found.concave & (count == MOST_PAIRS))
+    calls = 2 * (count - first)
+    return _tree.where(sound > 0, found, unmeasured), ledger.spend(calls * size, calls)
 
 
-def loss_rose(
-    oracle: Oracle, start: Tree, end: Tree, key: jax.Array, size: jax.Array, wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """If `wanted`, whether the loss is clearly higher at `end` than at `start`; and the calls made.
+def rise(
+    oracle: Oracle, ledger: Ledger, start: jax.Array, end: jax.Array, size: jax.Array
+) -> tuple[jax.Array, jax.Array, Ledger]:
+    """The loss at `end` less that at `start` on the same fresh rows, and its standard error."""
 
-    The difference is the gradient's integral along the segment, by Gauss's two-point rule, so no
-    loss values are needed. This catches the runaways that a bounded gradient hides.
-    """
-    move = _tree.subtract(end, start)
-    nodes = [_tree.add(start, move, 0.5 + side * 12**-0.5) for side in (-1, 1)]
+    def difference(loss: Loss) -> Callable[..., jax.Array]:
+        # Its gradient in the factor is the difference, which any mesh can then add up.
+        first, last = ledger.params(start), ledger.params(end)
+        return lambda factor, batch: (
+            factor * _tree.like(loss(last, batch) - loss(first, batch), factor)
+        )
 
-    def call(index: jax.Array, rises: jax.Array) -> jax.Array:
-        gradient = oracle.gradient(_random.derive(key, index), nodes, [0.5, 0.5], size)
-        return rises.at[index].set(_tree.dot(gradient, move))
+    by_values = oracle._with_loss(difference)
 
-    calls = jnp.where(wanted, jnp.int32(LOSS_CALLS), 0)
-    rises = jax.lax.fori_loop(0, calls, call, jnp.zeros(LOSS_CALLS, _tree.wide_dtype(start)))
-    return jnp.mean(rises) > 2.5 * jnp.std(rises, ddof=1) / LOSS_CALLS**0.5, calls
+    def call(index: jax.Array) -> jax.Array:
+        key = _random.derive(ledger.key(), index)
+        if by_values is not None:
+            return by_values.gradient(key, [jnp.ones((), start.dtype)], [1.0], size)
+        nodes = [start + node * (end - start) for node in RISE_NODES]
+        return _tree.dot(gradient(oracle, ledger, key, nodes, RISE_WEIGHTS, size), end - start)
+
+    rises = jax.lax.map(call, jnp.arange(RISE_CALLS))
+    error = _tree.norm(rises - jnp.mean(rises)) / (RISE_CALLS * (RISE_CALLS - 1)) ** 0.5
+    return jnp.mean(rises), error, ledger.spend(RISE_CALLS * size, RISE_CALLS)

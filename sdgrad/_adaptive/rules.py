@@ -1,6 +1,5 @@
-"""The scalar rules of the policy: what to run next, given what has been measured."""
+"""The scalar rules of the stages: what to run next, given what has been measured."""
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -8,28 +7,36 @@ import jax.numpy as jnp
 
 from sdgrad import _tree
 from sdgrad._adaptive.probes import Constants
+from sdgrad._adaptive.record import Phase
+from sdgrad._drivers.tally import BASE
 
-LEGS = 4
 # The paper's rule is η = max(24·L, 18·N·𝓛/m) for a stage of N steps. These replace its factors.
+# Thresholding removes most of a sparse stage's noise, and a long average must stay further inside.
 SMOOTHNESS_FACTOR = 4.0
-SPARSE_NOISE_FACTOR, DENSE_NOISE_FACTOR, REFINE_NOISE_FACTOR = 0.3, 1.0, 1.5
-# The first refining stage, and the ramp that its batch must allow.
-REFINE_LENGTH, REFINE_RAMP = 24.0, 1.5
-# Shares of the budget: the most for a stage, and the most for searching if refinement follows.
-STAGE_SHARE, SEARCH_SHARE = 0.2, 0.05
+SPARSE_NOISE_FACTOR, DENSE_NOISE_FACTOR, AVERAGING_NOISE_FACTOR = 0.3, 1.0, 1.5
+# If the two gradients of 2·G(x) − G(x′) come from independent draws, their variances add.
+INDEPENDENT_NOISE = 2**2 + 1
+# The first stage has SHORTEST + LENGTH_PER_ROOT·√s steps: they grow as Algorithm 4's do.
+SHORTEST, LENGTH_PER_ROOT = 8, 3.0
+# An averaging stage starts at this length. Its steps grow for at least this many steps, and as
+# far as its batch allows for this part of it.
+AVERAGING_LENGTH, LEAST_RAMP, RAMP_SHARE = 24.0, 1.5, 0.2
+# A stage's samples, and so a batch, stay well within what a tally can add at once.
+MOST_SAMPLES, MOST_BATCH = BASE // 4, BASE // 64
 
 
-class Phase(enum.IntEnum):
-    """What a stage of `recover` or `minimize` did."""
+class Plan(NamedTuple):
+    rate: jax.Array
+    """1/η."""
+    ramp: jax.Array
+    """The t at which SGE's coefficients stop changing."""
+    batch: jax.Array
+    length: jax.Array
+    """0 between stages."""
 
-    NONE = 0
-    """The start, or a row of the history that was not needed."""
-    SEARCH = 1
-    """Multi-stage SGE or SGE-SR, while the error falls linearly."""
-    GROW = 2
-    """The same, after noise has made the batch grow."""
-    REFINE = 3
-    """Averaged SGE; for `recover`, Euclidean steps on the support."""
+    @property
+    def samples(self) -> jax.Array:
+        return _tree.like(self.batch * self.length, self.rate)
 
 
 class Effort(NamedTuple):
@@ -40,124 +47,81 @@ class Effort(NamedTuple):
     batch: jax.Array
     """The least batch; stability may call for more."""
     step: jax.Array
-    """The largest 1/η_t while refining."""
+    """The largest 1/η_t."""
     caution: jax.Array
     """How much to distrust the measured constants, from 1."""
 
+    @staticmethod
+    def first(phase: Phase, atoms: int, dtype: jnp.dtype) -> "Effort":
+        searching = SHORTEST + LENGTH_PER_ROOT * atoms**0.5
+        numbers = AVERAGING_LENGTH if phase is Phase.REFINE else searching, 0, jnp.inf, 1
+        return Effort(jnp.int32(phase), *(jnp.asarray(x, dtype) for x in numbers))
+
     @property
-    def refining(self) -> jax.Array:
+    def averaging(self) -> jax.Array:
         return self.phase == int(Phase.REFINE)
 
 
-class Plan(NamedTuple):
-    rate: jax.Array
-    """1/η."""
-    ramp: jax.Array
-    """The t at which SGE's coefficients stop changing."""
-    batch: jax.Array
-    length: jax.Array
-
-
-class Verdict(NamedTuple):
-    """What a finished stage showed."""
-
-    failed: jax.Array
-    progressed: jax.Array
-    """The error fell by a good factor."""
-    quieter: jax.Array
-    """The gradients shrank at all, so the noise floor is still some way off."""
-    drifting: jax.Array
-    """The iterates were still travelling one way: the stage was too short."""
-    agreed: jax.Array
-    """Its mean agreed with that of the stages before."""
-    biased: jax.Array
-    """They strayed far enough for the loss's third derivative to matter to their mean."""
-    rattled: jax.Array
-    """Noise threw the iterates further than the loss can be trusted to be quadratic."""
-
-
-def first_effort(atoms: int, dtype: jnp.dtype) -> Effort:
-    """Stages grow as the root of the sparsity, as Algorithm 4's do."""
-    numbers = (jnp.asarray(value, dtype) for value in (8 + 3 * atoms**0.5, 0, jnp.inf, 1))
-    return Effort(jnp.int32(Phase.SEARCH), *numbers)
+def whole_batch(samples: jax.Array, unit: int) -> jax.Array:
+    """The multiple of `unit` that is nearest below."""
+    return unit * jnp.clip(samples / unit, 1, MOST_BATCH // unit).astype(jnp.int32)
 
 
 def plan(
     effort: Effort,
     constants: Constants,
-    budget: jax.Array,
+    most: jax.Array,
     left: jax.Array,
     *,
     unit: int,
-    max_batch: int,
     sparse: bool,
-    may_refine: bool,
+    takes_rest: bool,
 ) -> Plan:
-    """The next stage, within the samples `left`, at a batch that is a multiple of `unit`."""
-    refining = effort.refining
-    rate = 1 / (SMOOTHNESS_FACTOR * constants.smoothness * effort.caution)
+    """The next stage: of `most` samples at most, or of all those `left` if few would remain."""
+    averaging = effort.averaging
+    rate = 1 / (SMOOTHNESS_FACTOR * _tree.nonzero(constants.smoothness) * effort.caution)
     # A step of 1/η_t is stable with a batch of `need`/η_t.
     searching = SPARSE_NOISE_FACTOR if sparse else DENSE_NOISE_FACTOR
-    need = jnp.where(refining, REFINE_NOISE_FACTOR, searching) * effort.caution
-    need *= constants.noise_growth
+    need = effort.caution * constants.noise_growth
+    need *= jnp.where(averaging, AVERAGING_NOISE_FACTOR, searching)
+    need = jnp.where(constants.independent, INDEPENDENT_NOISE * need, need)
+    step = jnp.minimum(rate * jnp.where(averaging, LEAST_RAMP, effort.length), effort.step)
+    least = jnp.maximum(jnp.maximum(need * step, effort.batch), unit)
+    samples = jnp.minimum(effort.length * least, jnp.minimum(most, MOST_SAMPLES))
+    samples = jnp.where(left < (2 if takes_rest else 1) * samples, left, samples)
 
-    # Where even the least batch is more than enough, a longer stage puts it to use.
-    useful = LEGS * jnp.minimum(jnp.minimum(unit / (2 * need), effort.step) / rate, 48)
-    length = jnp.maximum(effort.length, jnp.where(refining, useful, 0))
-    least = jnp.maximum(need * rate * jnp.where(refining, REFINE_RAMP, length), unit)
-    share = jnp.where(refining | (not may_refine), STAGE_SHARE, SEARCH_SHARE)
-    samples = jnp.minimum(length * jnp.maximum(effort.batch, least), share * budget)
-    samples = jnp.minimum(samples, 2.0**28)
-    last = left < 1.6 * samples
-    samples = jnp.where(last, left, samples)
-
-    # A stage that the budget cuts gives up batch and length alike. A refining one gives up spare
-    # batch first, since its average gains as much from steps.
-    least = jnp.where(refining, least, jnp.maximum(effort.batch, least))
-    length *= jnp.sqrt(jnp.minimum(samples / (length * least), 1))
-    batch = jnp.round(samples / jnp.maximum(length, 2 * LEGS) / unit + 0.2)
-    batch = unit * jnp.clip(batch, 1, max_batch // unit)
-    length = LEGS * jnp.maximum(jnp.round(samples / batch / LEGS), 2)
-    fitting = unit * jnp.clip(jnp.floor(left / length / unit), 1, max_batch // unit)
-    batch = jnp.where(last, fitting, jnp.minimum(batch, fitting))
-    room = LEGS * jnp.floor(left / batch / LEGS)
-    length = jnp.where(last, room, jnp.minimum(length, room))
-
-    step = jnp.minimum(batch / need, jnp.where(refining, effort.step, jnp.inf))
-    ramp = jnp.where(refining, jnp.clip(step / rate, 1, length / LEGS), length)
-    rate = jnp.minimum(rate, step / ramp)
-    return Plan(rate, ramp, batch.astype(jnp.int32), length.astype(jnp.int32))
+    # A stage that the budget cuts gives up batch and length alike. Only an average gains from more
+    # steps than were planned.
+    wish = jnp.sqrt(jnp.maximum(samples, 0) * least / effort.length)
+    wish = jnp.where(averaging, wish, jnp.maximum(wish, samples / effort.length))
+    batch = whole_batch(jnp.minimum(wish + unit / 2, samples / SHORTEST), unit)
+    length = jnp.maximum(2 * jnp.floor(samples / _tree.like(batch, rate) / 2), 0)
+    step = jnp.minimum(_tree.like(batch, rate) / need, effort.step)
+    ramp = jnp.maximum(
+        jnp.where(averaging, jnp.minimum(step / rate, RAMP_SHARE * length), length), 1
+    )
+    return Plan(jnp.minimum(rate, step / ramp), ramp, batch, length.astype(jnp.int32))
 
 
 def revise(
-    effort: Effort, done: Plan, verdict: Verdict, spent: jax.Array, *, may_refine: bool
+    effort: Effort, done: Plan, failed: jax.Array, progressed: jax.Array, drifting: jax.Array
 ) -> Effort:
-    """Unless a stage made good progress, the next gets twice its samples: as steps or as batch."""
-    refining = effort.refining
-    length, batch = (_tree.like(count, done.ramp) for count in (done.length, done.batch))
-    steady = verdict.progressed | verdict.failed
-    noisy = ~steady & (~verdict.drifting | (verdict.rattled & refining))
+    """Unless a stage made good progress, the next has twice its samples.
 
-    # Length gains most while the ramp can lengthen with it.
-    cramped = done.ramp * LEGS >= length
-    longer = jnp.where(noisy, 1.0, jnp.where(refining, jnp.where(cramped, 2.0, 1.4), 1.6))
-    # At the floor the step holds while the batch doubles, and shrinks if it biases the average.
-    steeper = jnp.where(noisy, jnp.where(verdict.agreed, 1.0, 1.5), 2.0)
-    steeper = jnp.where(verdict.biased, jnp.where(noisy, 0.5, 1.2), steeper)
-    step = done.rate * jnp.maximum(steeper * done.ramp, jnp.where(verdict.rattled, 0.7, 1))
-    step = jnp.where(steady | verdict.quieter, jnp.where(verdict.biased, 2, 4) * effort.step, step)
-    revised = Effort(
-        phase=jnp.where(noisy & ~refining, int(Phase.GROW), effort.phase),
-        length=jnp.where(steady, effort.length, longer * length),
-        batch=jnp.where(steady, effort.batch, 2 / longer * batch),
-        step=jnp.where(
-            verdict.failed, jnp.where(refining, done.rate * done.ramp / 2, jnp.inf), step
-        ),
-        caution=jnp.maximum(jnp.where(verdict.failed, 2.0, 0.75) * effort.caution, 1),
+    They come mostly as steps if it was too short. Otherwise they come as batch, at a step that no
+    longer grows, so that the iterates stray less and their mean is less biased.
+    """
+    averaging, step = effort.averaging, done.rate * done.ramp
+    length, batch = (_tree.like(count, step) for count in (done.length, done.batch))
+    longer = 2 ** jnp.where(drifting, 2 / 3, jnp.where(averaging, 1 / 3, 0 * step))
+    grown = effort._replace(
+        phase=jnp.where(drifting | averaging, effort.phase, int(Phase.GROW)),
+        length=longer * length,
+        batch=2 / longer * batch,
+        step=jnp.where(averaging, jnp.where(drifting, 2 * step, step), jnp.inf),
     )
-    if not may_refine:
-        return revised
-    switch = ~refining & ~verdict.failed & (noisy | (spent >= SEARCH_SHARE))
-    return _tree.where(
-        switch, Effort._make((int(Phase.REFINE), REFINE_LENGTH, 0, jnp.inf, 1)), revised
+    effort = _tree.where(progressed | failed, effort, grown)
+    return effort._replace(
+        step=jnp.where(failed & averaging, step / 2, effort.step),
+        caution=jnp.where(failed, 2 * effort.caution, jnp.maximum(effort.caution / 2**0.5, 1)),
     )

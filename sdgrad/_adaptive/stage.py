@@ -1,7 +1,4 @@
-"""One stage of SGE, with the statistics that the policy judges it by.
-
-A stage has four legs of equal length. Comparing their means tells drift from noise.
-"""
+"""One stage of SGE, and pooling the means of averaging stages."""
 
 from typing import NamedTuple
 
@@ -10,115 +7,114 @@ import jax.numpy as jnp
 import optax
 
 from sdgrad import _tree
-from sdgrad._adaptive.rules import LEGS, Plan
-from sdgrad._drivers.solve import query
-from sdgrad._drivers.tally import Tally
-from sdgrad._methods.restart import restart
+from sdgrad._adaptive import probes
+from sdgrad._adaptive.record import Ledger
+from sdgrad._adaptive.rules import Plan
+from sdgrad._adaptive.shaping import Shaped
+from sdgrad._methods import states
 from sdgrad._methods.sge import sge
-from sdgrad._tree import Tree
-from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle
 
-# A batch is wild, and ignored, if its gradient's squared norm is this many times the usual one.
-_WILD = 36.0
-
-
-class Sums(NamedTuple):
-    """Sums over the steps of a leg."""
-
-    point: Tree
-    gradient: Tree
-    level: jax.Array
-    """Of the gradient's squared norm, which under state-dependent noise tracks the error."""
-    heeded: jax.Array
-    """The number of batches that were not wild."""
+# A stage has progressed if its move, or its gradients from one half to the next, shrank to this
+# part. Gradients that shrink to the second show that the noise floor is still some way off.
+PROGRESS, SLOW_PROGRESS = 0.6, 0.9
+# Two moves with a cosine above this are one drift: noise alone gives at most 0.
+ALIGNED = 0.2
+# A stage agrees with the pool if its squared distance is within this factor of what noise explains.
+AGREEMENT = 2.5
 
 
 class Run(NamedTuple):
     """A stage under way."""
 
-    point: Tree
+    point: jax.Array
     opt_state: optax.OptState
     step: jax.Array
-    usual: jax.Array
-    """A running mean of the gradient's squared norm."""
-    opening: jax.Array
-    """That squared norm at the first batch heeded."""
     unreadable: jax.Array
-    """The number of gradients that were not finite."""
-    legs: Sums
+    levels: jax.Array
+    """The summed gradient sizes in each half, which under state-dependent noise track the error."""
+    sums: jax.Array | None
+    """If it may average: the offsets from its start in each half, and then the gradients."""
+
+    @staticmethod
+    def begin(point: jax.Array, averages: bool) -> "Run":
+        sums = jnp.zeros((3, point.size), point.dtype) if averages else None
+        opt_state, count = sge(1.0, same_batch=True).init(point), jnp.int32(0)
+        return Run(point, opt_state, count, count, jnp.zeros(2, point.dtype), sums)
+
+    @property
+    def fall(self) -> jax.Array:
+        return self.levels[1] / _tree.nonzero(self.levels[0])
 
 
-def optimizer(plan: Plan, geometry: Geometry) -> optax.GradientTransformationExtraArgs:
-    """Restarted SGE, its t stopping at `plan.ramp`: constant steps average best."""
+class Pool(NamedTuple):
+    point: jax.Array
+    """The mean of the stages that agree; off the support, a gradient step's guess."""
+    samples: jax.Array
+
+
+def advance(
+    oracle: Oracle,
+    ledger: Ledger,
+    geometry: Shaped,
+    plan: Plan,
+    origin: jax.Array,
+    run: Run,
+    stop: jax.Array,
+) -> tuple[Run, Ledger]:
+    """Steps on until `run.step` is `stop`. t stops at the ramp: constant steps average best."""
 
     def t(count: jax.Array) -> jax.Array:
-        return jnp.minimum(count.astype(plan.rate.dtype) + 1, plan.ramp)
+        return jnp.minimum(_tree.like(count + 1, plan.rate), plan.ramp)
 
-    method = sge(
-        lambda count: plan.rate * t(count) / (count.astype(plan.rate.dtype) + 1),
+    opt = sge(
+        lambda count: plan.rate * t(count) / _tree.like(count + 1, plan.rate),
         geometry,
         same_batch=True,
         extrapolation=lambda count: 1 - 1 / t(count),
         averaging=lambda count: 3 / (t(count) + 2),
     )
-    return restart(method, plan.length)
+
+    def step(carry: tuple[Run, Ledger]) -> tuple[Run, Ledger]:
+        run, ledger = carry
+        ((alpha, earlier),) = states.lookbacks(run.opt_state)
+        points, weights = [run.point, earlier], [1 + alpha, -alpha]
+        gradient = probes.gradient(oracle, ledger, ledger.key(), points, weights, plan.batch)
+        finite = _tree.is_finite(gradient)
+        gradient = jnp.where(finite, gradient, 0)
+        move, opt_state = opt.update(gradient, run.opt_state, run.point)
+
+        half, sums = (2 * run.step >= plan.length).astype(jnp.int32), run.sums
+        levels = run.levels.at[half].add(jnp.mean(jnp.abs(geometry.whiten(gradient))))
+        if sums is not None:  # Offsets keep their digits when the stage barely moves.
+            sums = sums.at[half].add(run.point - origin).at[2].add(gradient)
+        unreadable = run.unreadable + (~finite).astype(jnp.int32)
+        run = Run(run.point + move, opt_state, run.step + 1, unreadable, levels, sums)
+        return run, ledger.spend(plan.batch, 1)
+
+    return jax.lax.while_loop(lambda carry: carry[0].step < stop, step, (run, ledger))
 
 
-def begin(point: Tree, opt_state: optax.OptState, usual: jax.Array) -> Run:
-    zero = jnp.zeros_like(usual)
-    sums = Sums(_tree.zeros(point), _tree.zeros(point), zero, zero)
-    legs = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], LEGS, 0), sums)
-    return Run(point, opt_state, jnp.int32(0), usual, zero, jnp.int32(0), legs)
+def cosine(first: jax.Array, second: jax.Array) -> jax.Array:
+    return _tree.dot(*(x / _tree.nonzero(_tree.norm(x)) for x in (first, second)))
 
 
-def advance(
-    oracle: Oracle,
-    geometry: Geometry,
-    plan: Plan,
-    origin: Tree,
-    run: Run,
-    key: jax.Array,
-    drawn: Tally,
-    stop: jax.Array,
-) -> tuple[Run, Tally]:
-    """Steps on until `run.step` is `stop`."""
-    opt, leg_length = optimizer(plan, geometry), plan.length // LEGS
+def pool(
+    old: Pool, geometry: Shaped, plan: Plan, origin: jax.Array, run: Run, step: jax.Array
+) -> tuple[Pool, jax.Array]:
+    """Adds an averaging stage. Also gives the cosine by which its iterates kept to one way."""
+    assert run.sums is not None
+    first, second, gradient = 2 * run.sums / _tree.like(plan.length, plan.rate)
+    # A mean iterate is off by about H⁻¹ times the mean gradient, which a step partly mends.
+    mean = geometry.plain(-step * gradient / 2, origin + (first + second) / 2)[0]
+    # While the error falls, the latest iterates are the best, and are worth fewer samples.
+    latest = jnp.where(run.fall < PROGRESS, run.point, origin + second)
+    mean += jnp.where(run.fall < SLOW_PROGRESS, geometry.restrict(latest - mean), 0)
+    samples = plan.samples * jnp.where(run.fall < SLOW_PROGRESS, run.fall / 2, 1)
 
-    def step(carry: tuple[Run, Tally]) -> tuple[Run, Tally]:
-        run, drawn = carry  # Here `run.legs` holds the current leg alone.
-        gradient = query(oracle, drawn.key(key), run.opt_state, run.point, plan.batch)
-        level = _tree.dot(gradient, gradient)
-        finite = jnp.isfinite(level)
-        usual = jnp.where((run.usual == 0) & finite, level, run.usual)
-        heed = level <= _WILD * usual
-        # A rise that lasts is real, so each wild batch raises the bar.
-        usual = jnp.where(heed, 0.75 * usual + 0.25 * level, jnp.where(finite, 4 * usual, usual))
-        gradient, level = _tree.where(heed, (gradient, level), _tree.zeros((gradient, level)))
-
-        updates, opt_state = opt.update(gradient, run.opt_state, run.point)
-        point = optax.apply_updates(run.point, updates)
-        # Summing offsets keeps their digits when the stage barely moves.
-        sums = _tree.add(run.legs, Sums(_tree.subtract(point, origin), gradient, level, heed))
-        opening = jnp.where(run.opening == 0, level, run.opening)
-        run = Run(
-            point,
-            opt_state,
-            run.step + 1,
-            usual,
-            opening,
-            run.unreadable + (~finite).astype(jnp.int32),
-            sums,
-        )
-        return run, drawn.plus(plan.batch)
-
-    def leg(carry: tuple[Run, Tally]) -> tuple[Run, Tally]:
-        whole, drawn = carry
-        index = whole.step // leg_length
-        end = jnp.minimum((index + 1) * leg_length, stop)
-        run = whole._replace(legs=jax.tree.map(lambda leaf: leaf[index], whole.legs))
-        run, drawn = jax.lax.while_loop(lambda inner: inner[0].step < end, step, (run, drawn))
-        legs = jax.tree.map(lambda all_, one: all_.at[index].set(one), whole.legs, run.legs)
-        return run._replace(legs=legs), drawn
-
-    return jax.lax.while_loop(lambda carry: carry[0].step < stop, leg, (run, drawn))
+    offset, trend = (geometry.in_units(x) for x in (first + second, second - first))
+    surprise = (_tree.norm(offset) / _tree.nonzero(_tree.norm(trend))) ** 2
+    surprise /= AGREEMENT * (1 + samples / jnp.maximum(old.samples, 1))
+    drift, kept = cosine(offset, trend), old.samples / jnp.maximum(surprise, 1) ** 2
+    kept = jnp.where(drift > ALIGNED, kept / 2, kept)
+    return Pool(mean + kept / (kept + samples) * (old.point - mean), kept + samples), drift

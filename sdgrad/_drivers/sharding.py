@@ -1,8 +1,9 @@
 """Spreading an oracle's batch over a mesh. All else in a run is replicated."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sdgrad import _checks, _control, _tree
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles._base import Oracle, Size, static
+from sdgrad.oracles._base import Loss, Oracle, Size, static
+from sdgrad.oracles._held import Held, Place, Request
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -56,27 +58,37 @@ class Sharded(Oracle):
         shares = [max(rows // self.mesh.size // unit, 1) * unit for rows in pieces[:-1]]
         return dataclasses.replace(self, inner=self.inner._in_pieces((*shares, unit)), unit=unit)
 
-    def gradient(
-        self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
-    ) -> Tree:
+    def _with_loss(self, change: Callable[[Loss], Loss]) -> Oracle | None:
+        inner = self.inner._with_loss(change)
+        return inner and dataclasses.replace(self, inner=inner)
+
+    def _on_devices(self, work: Callable[[Oracle, Place], Tree]) -> Tree:
+        """Runs `work` on each device's part of the oracle. All must return the same."""
         axes = self.mesh.axis_names
         arrays, structure = jax.tree.flatten(self.inner)
+        total = functools.partial(jax.lax.psum, axis_name=axes)
 
-        def on_device(arrays: list[jax.Array], question: tuple) -> Tree:
-            key, points, weights, traced_size = question
-            rows = size if traced_size is None else traced_size
-            device = jax.lax.axis_index(axes)
-            share = jax.tree.unflatten(structure, arrays)._share(
-                key, points, weights, rows, device, self.mesh.size, self.unit
-            )
-            total = jax.lax.psum(_tree.flatten(share), axes)
-            return _tree.cast_like(_tree.split(total, share), share)
+        def on_device(arrays: list[jax.Array]) -> Tree:
+            place = Place(jax.lax.axis_index(axes), self.mesh.size, total)
+            return work(jax.tree.unflatten(structure, arrays), place)
 
-        question = (key, points, weights, None if isinstance(size, int) else size)
         return jax.shard_map(
             on_device,
             mesh=self.mesh,
-            in_specs=(list(self.layout), PartitionSpec()),
+            in_specs=(list(self.layout),),
             out_specs=PartitionSpec(),
             check_vma=False,  # With it, `jax.grad` would add an all-reduce of its own.
-        )(arrays, question)
+        )(arrays)
+
+    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
+        return self._on_devices(lambda oracle, place: oracle._hold(request, use, place))
+
+    def gradient(
+        self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
+    ) -> Tree:
+        def work(oracle: Oracle, place: Place) -> Tree:
+            device = jnp.asarray(place.device)
+            share = oracle._share(key, points, weights, size, device, place.devices, self.unit)
+            return _tree.cast_like(_tree.split(place.total(_tree.flatten(share)), share), share)
+
+        return self._on_devices(work)

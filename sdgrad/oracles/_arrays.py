@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jax.sharding import PartitionSpec
 
 from sdgrad import _tree
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles._base import Oracle, Size, static
+from sdgrad.oracles._base import Access, Loss, Oracle, Size, static
 from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+from sdgrad.oracles._held import CHUNK_ROWS, Held, Place, Request, Rows, compact
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +33,33 @@ class Arrays(Batched):
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
         return weighted_sum(lambda point: jax.grad(self.loss)(point, batch), points, weights)
+
+    def _row_function(self) -> tuple[Callable[[Tree, Tree], Any], bool]:
+        return self.loss, True
+
+    def _with_loss(self, change: Callable[[Loss], Loss]) -> Oracle:
+        return dataclasses.replace(self, loss=change(self.loss))
+
+    def _access(self, params: Tree) -> Access:
+        access = super()._access(params)
+        # To hold a row is to hold its number.
+        return access._replace(row_bytes=access.row_bytes and 0, population=self.rows)
+
+    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
+        held = len(jax.tree.leaves(self.data)[0])
+        first, room = (
+            place.device * held,
+            max(request.capacity, -(-held // CHUNK_ROWS) * CHUNK_ROWS),
+        )
+        index, count = self._pick(request.key, request.capacity) - first, request.size
+        if place.devices > 1:
+            drawn = jnp.arange(index.size) < count
+            index, count = compact(index, drawn & (index >= 0) & (index < held))
+        index = jnp.pad(index.astype(jnp.int32), (0, room - index.size))
+        index = jnp.where(request.whole, jnp.arange(room, dtype=jnp.int32), index)
+        count = jnp.where(request.whole, jnp.clip(self.rows - first, 0, held), count)
+        arguments = (self.loss, True, self.data, index, count, request, place)
+        return use(Rows(*arguments, in_pieces=False, microbatch=self.microbatch))
 
     def _partition(self, devices: int, axes: tuple[str, ...]) -> tuple[Oracle, Tree]:
         def pad(column: jax.Array) -> jax.Array:

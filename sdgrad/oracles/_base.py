@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,23 @@ from jax.sharding import PartitionSpec
 
 from sdgrad import _random, _tree
 from sdgrad._tree import Scalar, Tree
+from sdgrad.oracles._held import Held, Place, Request
 
 Size: TypeAlias = int | jax.Array
+Loss: TypeAlias = Callable[[Tree, Tree], jax.Array]
+
+
+class Access(NamedTuple):
+    """What an oracle offers beyond `gradient`."""
+
+    row_bytes: int | None = None
+    """What a held row takes, or None if it cannot hold a batch."""
+    population: int = 0
+    """The rows of a finite data set, or 0 for a stream."""
+    piece: int = 1
+    """The fewest rows worth drawing at a time."""
+    explicit: bool = True
+    """Whether a held row costs as much as the parameters do, however small the span."""
 
 
 def static(**options: Any) -> Any:
@@ -36,6 +51,18 @@ class Oracle(abc.ABC):
 
         There are one or two points. `size` may be traced.
         """
+
+    def _access(self, params: Tree) -> Access:
+        """Also refuses a loss that `recover` and `minimize` would misread."""
+        return Access()
+
+    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
+        """`use` of a fresh batch. Only for oracles whose `Access` offers it."""
+        raise NotImplementedError
+
+    def _with_loss(self, change: Callable[[Loss], Loss]) -> "Oracle | None":
+        """An oracle for a changed loss on the same rows, if this one has a loss."""
+        return None
 
     def _in_pieces(self, pieces: tuple[int, ...]) -> "Oracle":
         """Names the static sizes, largest first, to build a traced size from.

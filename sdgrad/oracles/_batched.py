@@ -11,7 +11,9 @@ import jax.numpy as jnp
 
 from sdgrad import _checks, _memory, _random, _tree
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles._base import Oracle, Size, static
+from sdgrad.oracles._base import Access, Oracle, Size, static
+from sdgrad.oracles._held import CHUNK_ROWS, PIECE, Held, Place, Request, Rows
+from sdgrad.oracles._vetting import Pooling, pooling
 
 # Small enough to stay in cache between SGE's two gradients.
 MICROBATCH_BYTES = 2**23
@@ -55,6 +57,63 @@ class Batched(Oracle):
     @abc.abstractmethod
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
         """Σ weights[i]·G(points[i]) on a batch."""
+
+    def _row_function(self) -> tuple[Callable[[Tree, Tree], Any], bool]:
+        """A mean over a batch's rows, and whether it is of the loss rather than of its gradient."""
+        return lambda point, batch: self.evaluate(batch, [point], [1.0]), False
+
+    def _pooling(self, params: Tree, row: Tree) -> Pooling:
+        return pooling(self._row_function()[0], params, row)
+
+    def _access(self, params: Tree) -> Access:
+        one, two = (
+            jax.eval_shape(functools.partial(self.draw, rows=rows), jax.random.key(0))
+            for rows in (1, 2)
+        )
+        pairs = zip(jax.tree.leaves(one), jax.tree.leaves(two), strict=True)
+        if not all(a.shape == (1, *b.shape[1:]) and len(b) == 2 for a, b in pairs):
+            return Access(piece=PIECE)  # Its rows cannot be told apart.
+        found, (function, is_loss) = self._pooling(params, one), self._row_function()
+        if found is Pooling.SUM:
+            raise ValueError(
+                f"{'loss' if is_loss else 'operator'} sums over the batch's rows, so its size "
+                "would depend on the batch's; return the mean over rows."
+            )
+
+        def bend(params: Tree, row: Tree) -> Tree:
+            gradient = jax.grad(function) if is_loss else function
+            value, pull = jax.vjp(lambda point: gradient(point, row), params)
+            return jax.vmap(pull)(jax.tree.map(lambda leaf: leaf[None], value))
+
+        try:
+            jax.eval_shape(bend, params, one)
+        except (ValueError, TypeError, NotImplementedError):
+            # No second derivative, as with a callback. Any other fault shows in `gradient`.
+            return Access(piece=PIECE)
+        return Access(_memory.footprint(one) if found is Pooling.MEAN else None, piece=PIECE)
+
+    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
+        # The pieces are dealt out in turn, so a mesh draws the batch that one device would.
+        pieces = (request.size // PIECE - place.device + place.devices - 1) // place.devices
+        room = -(-request.capacity // (place.devices * CHUNK_ROWS)) * CHUNK_ROWS
+
+        @jax.jit
+        def draw(index: jax.Array) -> Tree:
+            key = _random.derive(request.key, index * place.devices + place.device)
+            return self.draw(key, PIECE)
+
+        def fill(index: jax.Array, source: Tree) -> Tree:
+            def put(column: jax.Array, rows: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_update_slice_in_dim(column, rows, index * PIECE, 0)
+
+            return jax.tree.map(put, source, draw(index))
+
+        empty = jax.tree.map(
+            lambda rows: jnp.zeros((room, *rows.shape[1:]), rows.dtype), draw.eval_shape(pieces)
+        )
+        source, index = jax.lax.fori_loop(0, pieces, fill, empty), jnp.arange(room, dtype=jnp.int32)
+        arguments = (*self._row_function(), source, index, pieces * PIECE, request, place)
+        return use(Rows(*arguments, in_pieces=True, microbatch=self.microbatch))
 
     def _in_pieces(self, pieces: tuple[int, ...]) -> Oracle:
         return dataclasses.replace(self, pieces=pieces)

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles._base import Oracle, static
+from sdgrad.oracles._base import Loss, Oracle, static
 from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+from sdgrad.oracles._vetting import check_sampler
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +26,12 @@ class Sampled(Batched):
         operator = jax.grad(self.function) if self.is_loss else self.function
         return weighted_sum(lambda point: operator(point, batch), points, weights)
 
+    def _row_function(self) -> tuple[Callable[[Tree, Tree], Any], bool]:
+        return self.function, self.is_loss
+
+    def _with_loss(self, change: Callable[[Loss], Loss]) -> Oracle | None:
+        return dataclasses.replace(self, function=change(self.function)) if self.is_loss else None
+
 
 def from_loss(
     loss: Callable[[Tree, Tree], jax.Array],
@@ -35,7 +43,8 @@ def from_loss(
 
     Args:
         loss: `loss(params, batch)`, a mean over the batch's rows.
-        sample: `sample(key, size)`, a batch of independent rows. `size` is a Python int.
+        sample: `sample(key, size)`, a batch of independent rows drawn from `key`. `size` is a
+            Python int.
         microbatch: the most rows held at once. By default about 8 MB of them, which suits a CPU.
 
     >>> import jax, jax.numpy as jnp
@@ -48,6 +57,7 @@ def from_loss(
     """
     check_function("loss", loss, "(params, batch)")
     check_function("sample", sample, "(key, size)")
+    check_sampler(sample)
     return Sampled(loss, sample, True, microbatch=check_microbatch(microbatch))
 
 
@@ -65,4 +75,5 @@ def from_operator(
     """
     check_function("operator", operator, "(params, batch)")
     check_function("sample", sample, "(key, size)")
+    check_sampler(sample)
     return Sampled(operator, sample, False, microbatch=check_microbatch(microbatch))

@@ -11,6 +11,7 @@ from sdgrad import _tree
 from sdgrad._random import derive, normal
 from sdgrad._tree import Scalar, Tree, matmul
 from sdgrad.oracles._batched import Batched
+from sdgrad.oracles._vetting import Pooling
 
 
 def activation(x: jax.Array, alpha: Scalar) -> jax.Array:
@@ -65,6 +66,9 @@ class Explicit(Batched):
         design = normal(derive(key, 0), (rows, solution.size), solution.dtype)
         gaussian = normal(derive(key, 1), (rows,), solution.dtype)
         return design, *self.model.draw_scalars(derive(key, 2), gaussian)
+
+    def _pooling(self, params: Tree, row: Tree) -> Pooling:
+        return Pooling.MEAN
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
         design, widths, noise = batch

@@ -7,7 +7,7 @@ vector, projected off the span.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ import jax.numpy as jnp
 from sdgrad import _tree
 from sdgrad._random import derive, normal
 from sdgrad._tree import Scalar, Tree, matmul
-from sdgrad.oracles._base import Oracle, Size
+from sdgrad.oracles._base import Access, Oracle, Size
+from sdgrad.oracles._held import Held, Place, Request
+from sdgrad.problems._columns import Columns
 from sdgrad.problems._model import Model, activation
 
 _ROWS_AT_ONCE = 256
@@ -49,6 +51,12 @@ class Simulator(Oracle):
     model: Model
     support: jax.Array
     """The flat indices where the solution may be non-zero."""
+
+    def _access(self, params: Tree) -> Access:
+        return Access(row_bytes=0, explicit=False)
+
+    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
+        return use(Columns(self.model, request))  # Cheap enough for each device to do it all.
 
     def gradient(
         self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size

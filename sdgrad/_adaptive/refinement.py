@@ -1,0 +1,289 @@
+"""A round of refinement: hold a batch, audit the answer on it, fit it, renew the working set."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sdgrad import _tree
+from sdgrad._adaptive import certificate, newton, renewal, summary, working_set
+from sdgrad._adaptive.certificate import Audit
+from sdgrad._adaptive.feasible import Feasible, Kind
+from sdgrad._adaptive.record import Entry, Ledger, Phase, Report, resolution
+from sdgrad._adaptive.renewal import Knowledge
+from sdgrad._adaptive.summary import Summary, square
+from sdgrad._adaptive.working_set import Dense, Masks, Tangents, WorkingSet
+from sdgrad._drivers.result import Status
+from sdgrad._tree import Tree
+from sdgrad.oracles._base import Access, Oracle
+from sdgrad.oracles._held import CHUNK_ROWS, PIECE, Held, Place, Request
+from sdgrad.sparsity import Structure
+
+# Past this many slots, or this many entries in the slots' directions, a matrix does not pay.
+MOST_SLOTS, MOST_ENTRIES = 2048, 2**27
+# A batch has about this many rows for each slot, so that it determines them all by itself.
+ROWS_PER_SLOT, FEWEST_ROWS_PER_SLOT = 12, 4
+# It may grow to this many rows, or bytes; for wide rows, to the last figure if it must.
+USUAL_ROWS, USUAL_BYTES, MOST_BYTES = 8192, 2**26, 2**31
+# A working set changes once a round, so a budget should allow at least this many.
+ROUNDS = 8
+# Newton's method stops at this part of the noise's decrement. The step is still taken, so the
+# error is of second order. On a whole data set it goes on to a hundredth of a standard error.
+ACCURACY, WHOLE_ACCURACY = 0.2, 1e-5
+# The atoms have settled once a pass over all the data moves this part of a squared standard error.
+SETTLED = 1e-4
+# A run fails if over this share of its rows are not finite, beyond a few stray pieces.
+UNREADABLE_SHARE, STRAY_PIECES = 0.02, 3
+
+
+class Refinement(NamedTuple):
+    known: Knowledge
+    unit: jax.Array
+    """The typical loss at the start, by which all sums are divided."""
+    kinks: jax.Array
+    """The noise level if the loss has kinks, and otherwise 0."""
+    optimism: jax.Array
+    """By how much the summed loss of the rows behind the answer flatters it."""
+    resampling: jax.Array
+    """Whether Newton's method has stalled on the whole data set, as it may among kinks."""
+    was_whole: jax.Array
+    unreadable: jax.Array
+    report: Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Refiner:
+    structure: Structure | None
+    feasible: Feasible
+    capacity: int
+    population: int
+    tol: float | None
+
+    @staticmethod
+    def of(
+        structure: Structure | None,
+        feasible: Feasible,
+        access: Access,
+        params: Tree,
+        tol: float | None,
+    ) -> "Refiner | None":
+        """None where Newton's method cannot serve."""
+        space = working_set.for_structure(structure, params)
+        if space is None or access.row_bytes is None or feasible.kind is Kind.OPAQUE:
+            return None
+        size, row_bytes = space.size, max(access.row_bytes, 1)
+        lifts = access.explicit or isinstance(space, Tangents)
+        if size > MOST_SLOTS or (lifts and size * _tree.size(params) > MOST_ENTRIES):
+            return None
+        rows = min(max(USUAL_ROWS, ROWS_PER_SLOT * size), USUAL_BYTES // row_bytes)
+        rows = -(-max(rows, FEWEST_ROWS_PER_SLOT * size) // CHUNK_ROWS) * CHUNK_ROWS
+        fits = rows * row_bytes <= MOST_BYTES
+        return Refiner(structure, feasible, rows, access.population, tol) if fits else None
+
+    def space(self, start: Tree) -> WorkingSet:
+        space = working_set.for_structure(self.structure, start)
+        assert space is not None
+        return space
+
+    def begin(self, start: Tree, point: jax.Array) -> Refinement:
+        space, zero, false = self.space(start), jnp.zeros((), point.dtype), jnp.zeros((), bool)
+        members, present, score = None, jnp.ones(space.room, bool), jnp.zeros_like(point)
+        if isinstance(space, Masks):
+            members, present = space.choose(point, space.standing(score))
+        elif isinstance(space, Tangents):
+            members, present, point = space.choose(point, present, score)
+        past = Summary.empty(space.size, point.dtype)
+        known = Knowledge(point, members, present, past, Audit(past.gradient, zero), score, score)
+        return Refinement(known, zero, zero, zero, false, false, zero, Report.first(point))
+
+    def _size(self, space: WorkingSet, state: Refinement, ledger: Ledger) -> tuple[jax.Array, ...]:
+        """The next batch's rows, and whether they are the whole data set."""
+        budget, drawn = ledger.budget.approximate(), ledger.drawn.approximate()
+        left, full = ledger.left(), ROWS_PER_SLOT * space.size
+        if space.fixed:  # Nothing is lost by a large batch, so long as one is left for the audit.
+            wish = jnp.clip(budget / ROUNDS, full, budget / 2)
+        else:
+            wish = jnp.maximum(jnp.minimum(full, budget / ROUNDS), drawn / (ROUNDS - 2))
+        wish = jnp.clip(wish, PIECE, self.capacity).astype(jnp.int32) // PIECE
+        # Even batches leave no small remainder to be judged by.
+        size = PIECE * -(-(left // PIECE) // jnp.maximum(-(-(left // PIECE) // wish), 1))
+        rows = self.population
+        whole = (2 * size >= rows) | (drawn >= rows) | (space.fixed & (left - size < rows))
+        whole &= (rows > 0) & (left >= rows) & ~state.resampling
+        return jnp.where(whole, rows, size), whole
+
+    def running(self, state: Refinement, ledger: Ledger) -> jax.Array:
+        exhausted = ledger.left() < jnp.where(state.was_whole, self.population, PIECE)
+        return ~state.report.final & ~exhausted
+
+    def _bounds(self, start: Tree) -> Tree:
+        return self.feasible.bounds(start) if self.feasible.kind is Kind.BOX else None
+
+    def _setting(self, state: Refinement, ledger: Ledger, whole: jax.Array) -> newton.Setting:
+        known, space, bounds = state.known, self.space(ledger.start), self._bounds(ledger.start)
+        span, project, outstanding = space.span(known.members), None, known.present
+        if bounds is not None:
+            project = functools.partial(
+                jnp.clip, min=span.reduce(bounds[0]), max=span.reduce(bounds[1])
+            )
+        elif self.feasible.kind is Kind.PROJECTED:
+            project = functools.partial(self.feasible.project, model=ledger.start)
+        if isinstance(space, Masks) and not space.fixed:
+            outstanding = space.standing(known.evidence(bounds))[known.members] > 1
+        # A whole data set stands for as many draws from it as the budget allows.
+        sharpness = jnp.where(whole, self.population / ledger.budget.approximate(), 1)
+        sharpness = _tree.like(sharpness, state.unit)
+        return newton.Setting(
+            past=known.past,
+            origin=span.reduce(known.point),
+            atoms=None if isinstance(space, Dense) else space.atoms(known.members),
+            level=space.level,
+            incumbent=known.present,
+            outstanding=outstanding,
+            project=project,
+            separable=bounds is not None,
+            resolution=resolution(ledger.start),
+            whole=whole,
+            accuracy=jnp.where(whole & (state.kinks == 0), WHOLE_ACCURACY, ACCURACY * sharpness),
+            sharpness=sharpness,
+        )
+
+    def round(
+        self, oracle: Oracle, old: Refinement, ledger: Ledger
+    ) -> tuple[Refinement, Ledger, Entry]:
+        known, space, start = old.known, self.space(ledger.start), _tree.flatten(ledger.start)
+        span, (size, whole) = space.span(known.members), self._size(space, old, ledger)
+        setting, used = self._setting(old, ledger, whole), span.index < start.size
+
+        def use(held: Held) -> Tree:
+            # A point that has doubled the loss may overflow, so Newton's method starts afresh.
+            rise = held.rise(None, setting.origin) / held.count
+            restart = jnp.where(setting.free(known.present), span.reduce(start), 0)
+            fit = newton.settle(
+                held, setting, jnp.where(rise <= 1, setting.origin, restart), old.kinks
+            )
+            scores = frame = None
+            if not space.fixed:
+                columns = setting.free(fit.choice.present & isinstance(space, Masks))
+                columns &= summary.widths(fit.batch.noise) > 0
+                frame = summary.inverse(summary.metric(columns, fit.batch.noise), columns)
+                scores = held.scores(fit.point, frame)
+            return fit, scores, frame, rise, held.unit, held.unreadable
+
+        request = Request(ledger.key(), size, self.capacity, whole, ledger.start, span, old.unit)
+        fit, scores, frame, rise, unit, unreadable = oracle._hold(request, use, Place())
+        ledger, free = (
+            ledger.spend(size, fit.questions + 2),
+            used & setting.free(fit.choice.present),
+        )
+        total = known.past.weighted(fit.trust).moved(fit.point - setting.origin).plus(fit.batch)
+
+        # The audit is of the point as it was before this batch.
+        audit = known.audit.after(known.past, fit.first_gradient, fit.batch.rows)
+        audit = audit._replace(surprise=jnp.where(setting.free(known.present), audit.surprise, 0))
+        passed, doubt = audit.verdict(total, free, fit.inverse, fit.rounding)
+        passed &= (rise <= 1) & (fit.trust >= certificate.LEAST_SHARE)
+        passed &= total.rows >= certificate.LEAST_SHARE * _tree.like(
+            ledger.drawn.approximate(), unit
+        )
+        doubt = jnp.where(whole, 1, doubt)
+        trust = doubt * fit.trust
+        known = Knowledge(
+            span.lift(fit.point),
+            known.members,
+            fit.choice.present,
+            total.weighted(doubt),
+            audit.weighted(trust),
+            trust * known.score,
+            trust**2 * known.score_variance,
+        )
+        optimism, hidden = square(total.noise, fit.inverse), jnp.zeros((), bool)
+        if isinstance(space, Tangents):
+            known = renewal.add_scores(known, span, scores, frame, used)
+            known = renewal.turn(space, known, scores.cross, frame)
+        elif isinstance(space, Masks) and not space.fixed:
+            known, bounds = (
+                renewal.add_scores(known, span, scores, frame, free),
+                self._bounds(ledger.start),
+            )
+            hidden = _hides_an_atom(space, known, bounds, setting, fit) & (optimism > fit.rounding)
+            known = renewal.swap(space, known, scores.cross, frame, bounds)
+
+        converged = fit.excess <= jnp.where(whole, certificate.CERTAIN**2 * setting.sharpness, 1)
+        move = square(total.curvature, fit.point - setting.origin) - fit.rounding
+        exact = (audit.rows > 0) & (move <= 0) & (optimism <= fit.rounding)
+        touched = jnp.all(
+            ~free | (summary.widths(total.curvature) + summary.widths(total.noise) > 0)
+        )
+        # A tangent space holds the optimum only once it has stopped turning.
+        near = (certificate.LEAST_SHARE * move <= optimism) | (not isinstance(space, Tangents))
+        sound = converged & ~hidden & jnp.where(whole, near, (passed | exact) & touched)
+        settled = space.fixed | (old.was_whole & (move <= SETTLED * optimism))
+        final = sound & jnp.where(
+            whole, settled, exact & (jnp.sum(fit.choice.present) >= space.level)
+        )
+
+        variances = certificate.variances(total, fit.inverse, span, free)
+        left_over = jnp.where(whole, fit.excess, 1) * variances
+        if self.population:
+            variances = left_over + variances * total.rows / self.population
+        met = sound & (final | ~whole) & self._meets_tolerance(left_over, setting, fit)
+        status = jnp.where(sound, int(Status.NOISE_FLOOR), int(Status.STILL_CONVERGING))
+        status = jnp.where(met, int(Status.TOLERANCE), status).astype(jnp.int32)
+
+        # A fit that gains no more on the start than its own optimism is no better than the start.
+        back = span.reduce(start)
+        idle = jnp.all(span.lift(back) == start) & (total.rise(back - fit.point) < optimism)
+        worse = ~(rise <= 0) | ((old.known.past.rows == 0) & ~converged)
+        answer = jnp.where(~whole & ~met & jnp.where(sound, idle, worse), start, known.point)
+        report = Report(answer, jnp.sqrt(variances), status, final | met)
+
+        lost = old.unreadable + _tree.like(unreadable, unit)
+        allowed = (
+            UNREADABLE_SHARE * _tree.like(ledger.drawn.approximate(), unit) + STRAY_PIECES * PIECE
+        )
+        broken = (lost > allowed) | (fit.batch.rows == 0)
+        failure = jnp.where(broken, int(Status.NOT_FINITE), int(Status.DIVERGED)).astype(jnp.int32)
+        failed, stalled = broken | fit.concave, whole & ~converged
+        new = Refinement(
+            known=known,
+            unit=unit,
+            kinks=jnp.where(fit.kinked, fit.level, 0),
+            optimism=jnp.where(whole, 0, doubt * optimism),
+            resampling=old.resampling | stalled,
+            was_whole=whole & ~stalled,
+            unreadable=lost,
+            report=_tree.where(failed, old.report.failed(failure), report),
+        )
+        return new, ledger, Entry(jnp.int32(Phase.REFINE), unit**0, size, size**0, ~failed)
+
+    def _meets_tolerance(
+        self, variances: jax.Array, setting: newton.Setting, fit: newton.Fit
+    ) -> jax.Array:
+        if self.tol is None:
+            return jnp.zeros((), bool)
+        error = jnp.nansum(variances)
+        if setting.atoms is not None:
+            # Each atom that there is still room for could be just short of its bar.
+            count = jnp.sum(fit.choice.present, dtype=error.dtype)
+            error *= 1 + (setting.level - count) * jnp.max(setting.atoms.bar) / jnp.maximum(
+                count, 1
+            )
+        return certificate.TOLERANCE_MARGIN * jnp.sqrt(error) < self.tol * _tree.norm(fit.point)
+
+
+def _hides_an_atom(
+    space: Masks, known: Knowledge, bounds: Tree, setting: newton.Setting, fit: newton.Fit
+) -> jax.Array:
+    """Whether an atom outside the answer is beyond doubt, and would cost more than all the noise.
+
+    Against a full answer it must also beat the weakest atom, as those with a slot have failed to.
+    """
+    assert setting.atoms is not None
+    full = jnp.sum(known.present) >= space.level
+    strengths = space.by_atom(known.evidence(bounds)) / setting.sharpness
+    strengths = strengths.at[known.members].multiply(_tree.like(~full, strengths))
+    bar = 2 * jnp.max(setting.atoms.bar) + space.level + jnp.where(full, fit.choice.weakest, 0)
+    return jnp.max(strengths) > bar
