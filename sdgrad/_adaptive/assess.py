@@ -46,7 +46,9 @@ def _against_model(policy: Policy, state: PolicyState, point: jax.Array) -> tupl
     noise = past.noise * jnp.where(found.was_whole, jnp.sqrt(past.rows / budget), 1)
     pull = past.moved(move).gradient - past.gradient
     free = (move != 0) | (span.reduce(known.point) != 0)
-    statistic, freedom = certificate.score_test(pull, noise, free)
+    statistic, freedom = certificate.score_test(
+        pull, certificate.whitener(noise, free), noise, -jnp.ones_like(per_row)
+    )
     rounding = (ROUNDING * resolution(state.ledger.start)) * _tree.norm(point)
     passed = statistic <= certificate.quantile(freedom, certificate.CERTAIN)
     passed |= _tree.norm(move) <= rounding

@@ -18,6 +18,9 @@ CERTAIN, DAMNING = 3.09, 4.5
 LEAST_SHARE = 0.2
 # `tol` must cover this many times the estimated root-mean-square error.
 TOLERANCE_MARGIN = 2.0
+# The test sees directions down to eps^FLAT of their coordinates' variance: flatter than a step can
+# follow, so that an answer which has stalled along one is not certified.
+FLAT = 1.6
 # A coefficient is not determined if damping, and not the data, sets this share of its variance.
 UNDETERMINED = 0.1
 
@@ -51,25 +54,33 @@ class Audit(NamedTuple):
         return Audit(weight * self.surprise, weight**2 * self.rows)
 
     def verdict(
-        self, total: Summary, free: jax.Array, inverse: jax.Array, rounding: jax.Array
+        self, total: Summary, noise: jax.Array, inverse: jax.Array, rounding: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Whether the test passes, and the weight that the past deserves."""
-        noise = total.noise * jnp.sqrt(self.rows / total.rows)
-        statistic, freedom = score_test(self.surprise, noise, free)
-        # Rounding is no noise: it repeats in every batch, and no further row would mend it.
-        statistic = jnp.where(summary.square(inverse.T, self.surprise) <= rounding, 0, statistic)
-        bias = (statistic / jnp.maximum(freedom, 1) - 1) / _tree.nonzero(self.rows)
+        """Whether the test passes, and the weight that the past deserves. `noise` is a `whitener`."""
+        statistic, freedom = score_test(self.surprise, noise, inverse, rounding)
+        statistic *= total.rows / _tree.nonzero(self.rows)
+        bias = (statistic / freedom - 1) / _tree.nonzero(self.rows)
         weight = jnp.where(statistic > quantile(freedom, DAMNING), 1 / (1 + total.rows * bias), 1)
         return (self.rows > 0) & (statistic <= quantile(freedom, CERTAIN)), weight
 
 
-def score_test(
-    gradient: jax.Array, noise: jax.Array, free: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """A gradient's χ² against the covariance whose root is `noise`, and its degrees of freedom."""
+def whitener(noise: jax.Array, free: jax.Array) -> jax.Array:
+    """The inverse root of a covariance, on the `free` slots that have any."""
     free &= summary.widths(noise) > 0
-    whitened = matmul(gradient, summary.inverse(summary.metric(free, noise), free))
-    return jnp.sum(whitened**2), jnp.sum(free, dtype=noise.dtype)
+    return summary.inverse(summary.metric(free, noise, flat=FLAT), free)
+
+
+def score_test(
+    gradient: jax.Array, noise: jax.Array, inverse: jax.Array, rounding: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A gradient's χ² against a `whitener`, and its degrees of freedom.
+
+    It is 0 if the step that it calls for is within rounding, which repeats in every batch.
+    """
+    statistic = jnp.where(
+        summary.square(inverse.T, gradient) <= rounding, 0, summary.square(noise.T, gradient)
+    )
+    return statistic, jnp.maximum(jnp.sum(jnp.diag(noise) != 0, dtype=noise.dtype), 1)
 
 
 def variances(total: Summary, inverse: jax.Array, span: Span, free: jax.Array) -> jax.Array:

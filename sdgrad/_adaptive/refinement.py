@@ -26,7 +26,7 @@ MOST_SLOTS, MOST_ENTRIES = 2048, 2**27
 # A batch has about this many rows for each slot, so that it determines them all by itself.
 ROWS_PER_SLOT, FEWEST_ROWS_PER_SLOT = 12, 4
 # It may grow to this many rows, or bytes; for wide rows, to the last figure if it must.
-USUAL_ROWS, USUAL_BYTES, MOST_BYTES = 8192, 2**26, 2**31
+USUAL_ROWS, USUAL_BYTES, MOST_BYTES = 16384, 2**26, 2**31
 # A working set changes once a round, so a budget should allow at least this many.
 ROUNDS = 8
 # Newton's method stops at this part of the noise's decrement. The step is still taken, so the
@@ -104,8 +104,11 @@ class Refiner:
         left, full = ledger.left(), ROWS_PER_SLOT * space.size
         if space.fixed:  # Nothing is lost by a large batch, so long as one is left for the audit.
             wish = jnp.clip(budget / ROUNDS, full, budget / 2)
-        else:
-            wish = jnp.maximum(jnp.minimum(full, budget / ROUNDS), drawn / (ROUNDS - 2))
+        else:  # While each new atom makes the past worthless, batches stay small.
+            wish = jnp.maximum(
+                jnp.minimum(full, budget / ROUNDS), _tree.like(state.known.past.rows, drawn) / 2
+            )
+            wish = jnp.maximum(wish, drawn / ROUNDS)
         wish = jnp.clip(wish, PIECE, self.capacity).astype(jnp.int32) // PIECE
         # Even batches leave no small remainder to be judged by.
         size = PIECE * -(-(left // PIECE) // jnp.maximum(-(-(left // PIECE) // wish), 1))
@@ -183,7 +186,8 @@ class Refiner:
         # The audit is of the point as it was before this batch.
         audit = known.audit.after(known.past, fit.first_gradient, fit.batch.rows)
         audit = audit._replace(surprise=jnp.where(setting.free(known.present), audit.surprise, 0))
-        passed, doubt = audit.verdict(total, free, fit.inverse, fit.rounding)
+        noise = certificate.whitener(total.noise, free)
+        passed, doubt = audit.verdict(total, noise, fit.inverse, fit.rounding)
         passed &= (rise <= 1) & (fit.trust >= certificate.LEAST_SHARE)
         passed &= total.rows >= certificate.LEAST_SHARE * _tree.like(
             ledger.drawn.approximate(), unit
@@ -212,6 +216,11 @@ class Refiner:
             known = renewal.swap(space, known, scores.cross, frame, bounds)
 
         converged = fit.excess <= jnp.where(whole, certificate.CERTAIN**2 * setting.sharpness, 1)
+        if setting.project is None:  # Damping must not be all that has stopped the steps.
+            residual, freedom = certificate.score_test(
+                total.gradient, noise, fit.inverse, fit.rounding
+            )
+            converged &= residual <= certificate.CERTAIN**2 * setting.sharpness * freedom
         move = square(total.curvature, fit.point - setting.origin) - fit.rounding
         exact = (audit.rows > 0) & (move <= 0) & (optimism <= fit.rounding)
         touched = jnp.all(

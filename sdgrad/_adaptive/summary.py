@@ -77,14 +77,14 @@ def stack(*roots: jax.Array) -> jax.Array:
     return jnp.linalg.qr(jnp.concatenate(roots), mode="r")
 
 
-def damping_floor(diagonal: jax.Array) -> jax.Array:
-    return float(jnp.finfo(diagonal.dtype).eps) ** (FLAT / 2) * diagonal
+def damping_floor(diagonal: jax.Array, flat: float = FLAT) -> jax.Array:
+    return float(jnp.finfo(diagonal.dtype).eps) ** (flat / 2) * diagonal
 
 
-def metric(free: jax.Array, *roots: jax.Array) -> jax.Array:
+def metric(free: jax.Array, *roots: jax.Array, flat: float = FLAT) -> jax.Array:
     """An invertible root of the sum on the `free` slots. Other or untouched ones stand apart."""
     tall = jnp.where(free[None, :], jnp.concatenate(roots), 0)
-    return stack(tall, jnp.diag(_tree.nonzero(damping_floor(widths(tall)))))
+    return stack(tall, jnp.diag(_tree.nonzero(damping_floor(widths(tall), flat))))
 
 
 def inverse(root: jax.Array, free: jax.Array) -> jax.Array:

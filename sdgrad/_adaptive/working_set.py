@@ -19,7 +19,7 @@ from sdgrad.sparsity._coordinates import TopGroups, TopK
 from sdgrad.sparsity._low_rank import LowRank
 
 # Beside the level's atoms there is room for this share more, and for this many coefficients.
-SPARE_SHARE, SPARE_SLOTS = 0.25, 16
+SPARE_SHARE, SPARE_SLOTS = 0.125, 16
 # Up to this size every coordinate has a slot, which also finds atoms that hide each other.
 ALL_SLOTS = 128
 # The chance that any atom of pure noise is significant among all. A stricter level would lose

@@ -59,7 +59,6 @@ class _Fields(NamedTuple):
     history: Any
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Result(_Fields):
     """The outcome of `solve`, `recover` or `minimize`. Under `vmap` each field gains an axis.
 
@@ -85,15 +84,6 @@ class Result(_Fields):
 
     __replace__ = _replace  # type: ignore[assignment]
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = (*self._fields, "standard_errors")
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Result":
-        *fields, errors = children
-        return cls(*fields)._replace(standard_errors=errors)
-
     @property
     def ok(self) -> jax.Array:
         """Whether the run did not fail."""
@@ -104,3 +94,16 @@ class Result(_Fields):
         """The status in words: a string, or a list of them for several trials."""
         messages = _SOLVE_MESSAGES if isinstance(self.history, History) else _MESSAGES
         return np.array([messages[status] for status in Status])[np.asarray(self.status)].tolist()
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], None]:
+    names = (*result._fields, "standard_errors")
+    return [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], None
+
+
+def _unflatten(_: None, children: Any) -> Result:
+    *fields, errors = children
+    return Result(*fields)._replace(standard_errors=errors)
+
+
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)

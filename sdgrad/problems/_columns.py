@@ -24,7 +24,7 @@ from sdgrad.oracles._held import (
 from sdgrad.problems._model import Model, activation
 
 # Gaussian rows are all alike, so this many for each column tell second moments well enough.
-_MOMENT_ROWS = 8
+_MOMENT_ROWS = 6
 
 
 class Columns(Held):
