@@ -121,11 +121,11 @@ def exact_fit(loss, X, y, weights, start, positive=False):
 
 def reduced_rank_fit(loss, X, Y, weights, start):
     """Alternating exact fits of the two factors, under an intercept row that is not counted."""
-    W, flat_weights = start, np.repeat(weights, TASKS)
+    W = start
     for _ in range(3):
         V = np.linalg.svd(np.cov(X[:, 1:] @ W[1:], rowvar=False))[2][:RANK]
         for _ in range(30):  # Newton's method on the intercepts and the left factor.
-            value, slope, bend = (weights[:, None] * x for x in derivatives(loss, X @ W, Y, 0))
+            _, slope, bend = (weights[:, None] * x for x in derivatives(loss, X @ W, Y, 0))
             lift = np.zeros((X.shape[1], TASKS, TASKS + RANK * (X.shape[1] - 1)))
             lift[0, :, :TASKS] = np.eye(TASKS)
             lift[1:, :, TASKS:] = np.einsum("ij,rt->itjr", np.eye(X.shape[1] - 1), V).reshape(

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import ordinary
 from designs import HUBER, LOGISTIC, Design, dense_problem, sparse_problem
 
 import sdgrad
@@ -28,14 +29,10 @@ SEED, PILOT = 20_000, jax.random.key(5)
 SMALL, LARGE = Task(100_000, 50, 200_000), Task(500_000, 250, 250_000)
 ALPHAS = (1.0, 0.5, 0.1)
 ROWS = (
-    [(SMALL, {"activation": a, "condition": k}, 1.6) for k in (1.0, 10.0, 100.0) for a in ALPHAS]
-    + [(SMALL, {"activation": a, "noise": 0.1}, 2.5) for a in ALPHAS]
-    + [(SMALL, {"activation": a, "tail_df": 5.0}, 1.8) for a in ALPHAS]
-    + [
-        (LARGE, {"activation": a, "noise": z}, 2 if a == 1 else 4)
-        for a in ALPHAS
-        for z in (0.001, 0.1)
-    ]
+    [(SMALL, {"activation": a, "condition": k}) for k in (1.0, 10.0, 100.0) for a in ALPHAS]
+    + [(SMALL, {"activation": a, "noise": 0.1}) for a in ALPHAS]
+    + [(SMALL, {"activation": a, "tail_df": 5.0}) for a in ALPHAS]
+    + [(LARGE, {"activation": a, "noise": z}) for a in ALPHAS for z in (0.001, 0.1)]
 )
 DESIGNS = {
     "AR(1) features, ρ = 0.9": Design(chain=0.9),
@@ -72,15 +69,15 @@ def ratios(run, task, count):
 
 
 def targets(cached):
-    yield "Problem", "Target", "Median", "Ninth decile"
+    yield "Problem", "Median", "Ninth decile"
 
     def row(task):
         run = functools.partial(baselines.run_recover, task, plain=False)
         return spread(ratios(run, task, 20 if task.n == SMALL.n else 10))
 
-    for base, changes, target in ROWS:
+    for base, changes in ROWS:
         task = dataclasses.replace(base, **changes)
-        yield describe(task), target, *cached(row, task)
+        yield describe(task), *cached(row, task)
 
     @jax.jit
     def with_loss(design, key):
@@ -95,20 +92,18 @@ def targets(cached):
         return spread([with_loss(design, key) for key in keys(20)])
 
     for name, design in DESIGNS.items():
-        yield f"`from_loss`: {name}", 2.5, *cached(design_row, design)
+        yield f"`from_loss`: {name}", *cached(design_row, design)
 
     groups, draw, keep = np.arange(10_000) // 5, sdgrad.problems, sdgrad.sparsity
     structured = {
         "10 of 2,000 groups of 5": (
             lambda k: draw.group_sparse_glr(k, groups, 10),
             keep.top_groups(10, groups),
-            2.5,
         ),
-        "rank 3, 60 by 40": (lambda k: draw.low_rank_glr(k, (60, 40), 3), keep.low_rank(3), 2.5),
+        "rank 3, 60 by 40": (lambda k: draw.low_rank_glr(k, (60, 40), 3), keep.low_rank(3)),
         "s given as 100 when it is 50, n = 100,000": (
             lambda k: draw.sparse_glr(k, 100_000, 50),
             keep.top_k(100),
-            4,
         ),
     }
 
@@ -124,8 +119,39 @@ def targets(cached):
 
         return spread([run(key) for key in keys(20)])
 
-    for name, (_, _, target) in structured.items():
-        yield name, target, *cached(structure_row, name)
+    for name in structured:
+        yield name, *cached(structure_row, name)
+
+
+def awkward(cached):
+    """Every combination in `ordinary`, as a stream on eight seeds and as arrays on two."""
+    columns = "Runs", "Median", "Worst", "Over 10, with success", "Within 2, without", "Coverage"
+    yield "Answer", "Rows from", *columns
+
+    def row(kind, stream):
+        found = []
+        for index, names in enumerate(ordinary.combinations()):
+            if names[0] == kind:
+                case, seeds = ordinary.draw(*names, SEED), SEED + 10 * index + np.arange(10)
+                for seed in seeds[:8] if stream else seeds[8:]:
+                    ratio, status, covered = ordinary.run(case, int(seed), stream)
+                    found.append((ratio, status, covered if names[1] in ordinary.SMOOTH else []))
+        return found
+
+    def cells(runs, stream):
+        errors, statuses = np.array([run[:2] for run in runs]).T
+        success = statuses == sdgrad.Status.NOISE_FLOOR
+        # With arrays the intervals are for the population behind the table, which is not known.
+        coverage = f"{np.mean([x for run in runs for x in run[2]]):.1%}" if stream else ""
+        shy = f"{np.mean(~success[errors < 2]):.1%}"
+        spread = f"{np.median(errors):.2f}", f"{errors.max():.3g}"
+        return len(runs), *spread, np.sum(success & (errors > 10)), shy, coverage
+
+    for stream, name in ((True, "`from_loss`"), (False, "`from_arrays`")):
+        kinds = {kind: cached(row, kind, stream) for kind in ordinary.KINDS}
+        for kind, runs in kinds.items() if stream else ():
+            yield kind, name, *cells(runs, stream)
+        yield "all", name, *cells([run for runs in kinds.values() for run in runs], stream)
 
 
 def steadied(method, task, schedule, score):
@@ -331,7 +357,9 @@ def dense(cached):
 
 
 def main():
-    tables = {table.__name__: table for table in (targets, iterations, rounds, dense, peers)}
+    tables = {
+        table.__name__: table for table in (awkward, targets, iterations, rounds, dense, peers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     parser.add_argument("--cache", type=pathlib.Path)

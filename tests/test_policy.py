@@ -52,10 +52,10 @@ def glr(**changes):
 @pytest.mark.parametrize(
     ("settings", "target"),
     [
-        ({}, 1.6),
-        ({"activation": 0.1, "condition": 100.0}, 1.6),
-        ({"noise": 0.1, "activation": 0.5}, 2.5),
-        ({"tail_df": 5.0}, 1.8),
+        ({}, 1.3),
+        ({"activation": 0.1, "condition": 100.0}, 1.3),
+        ({"noise": 0.1, "activation": 0.5}, 1.3),
+        ({"tail_df": 5.0}, 1.3),
     ],
 )
 def test_recover_nears_the_known_support_error(settings, target):
@@ -116,8 +116,8 @@ def on_own_loss(key, settings):
 
     def sample(key, size):
         rows, extra = (
-            normal(derive(key, 0), (size, N), "float32"),
-            normal(derive(key, 1), (size + 1,), "float32"),
+            normal(derive(key, 0), (size, N), jnp.float32),
+            normal(derive(key, 1), (size + 1,), jnp.float32),
         )
         rows = jnp.where(z["skew"] > 0, (rows**2 - 1) / 2**0.5, rows)
         rows = (
@@ -175,7 +175,7 @@ def own(**changes):
     ids=str,
 )
 def test_a_users_loss_is_as_well_served(changes):
-    assert_near_limit(own(**changes), 2.5)
+    assert_near_limit(own(**changes), 1.5)
 
 
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
@@ -203,15 +203,8 @@ def test_failures_are_reported_with_a_finite_answer():
     broken, concave = own(wild_chance=1.0, wild_size=np.nan), own(kind=CONCAVE)
     assert np.all(broken.status == Status.NOT_FINITE) and np.all(concave.status == Status.DIVERGED)
     assert not np.any(broken.params) and not np.any(concave.params)
-
-
-def test_a_diverging_stage_is_rolled_back():
-    history = own(mean=3.0).history
-    rejected = (history.phase != Phase.NONE) & ~history.accepted
-    assert rejected.any()
-    np.testing.assert_array_equal(
-        history.metric[rejected], np.roll(history.metric, 1, axis=1)[rejected]
-    )
+    assert np.all(np.isnan(broken.standard_errors))
+    assert not any("rate" in message or "batch" in message for message in concave.message)
 
 
 @pytest.mark.parametrize(
@@ -238,7 +231,7 @@ def test_structured_recovery(draw, structure):
             metric=lambda x: problem.error(x) / problem.known_support_error(BUDGET),
         )
 
-    assert_near_limit(over_seeds(run), 2.5)
+    assert_near_limit(over_seeds(run), 1.4)
 
 
 @pytest.mark.usefixtures("quick_compile")
@@ -260,7 +253,7 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     run = functools.partial(
         sdgrad.recover, oracles.from_loss(loss, sample), start, structure, key=KEYS[0], tol=1e-3
     )
-    for budget, status in ((300, Status.STILL_CONVERGING), (3999, Status.TOLERANCE)):
+    for budget, status in ((100, Status.STILL_CONVERGING), (3999, Status.TOLERANCE)):
         drawn.clear()
         result = run(budget=budget)
         jax.effects_barrier()
@@ -269,16 +262,9 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     chex.assert_trees_all_close(result.params, {"w": truth, "b": 5.0}, atol=5e-3)
 
 
-@pytest.mark.usefixtures("quick_compile")
-def test_an_answer_of_zero_does_not_meet_a_tolerance_that_was_not_given():
-    oracle = oracles.from_loss(
-        lambda x, rows: jnp.mean((rows[:, 1:] @ x - rows[:, 0]) ** 2),
-        lambda key, size: normal(key, (size, 201), "float32"),
-    )
-    run = functools.partial(sdgrad.recover, oracle, jnp.zeros(200), sparsity.top_k(4))
-    results = over_seeds(lambda key: run(key=key, budget=40_000))
-    statuses = set(results.status[~results.params.any(axis=1)].tolist())
-    assert statuses - {Status.STILL_CONVERGING} == {Status.NOISE_FLOOR}
+def test_an_answer_of_zero_is_a_success_and_meets_no_tolerance():
+    results = own(atoms=0.0)
+    assert np.all(results.status == Status.NOISE_FLOOR) and not np.any(results.params)
 
 
 @pytest.mark.usefixtures("x64", "quick_compile")
@@ -320,7 +306,7 @@ def on_least_squares(key, condition, noise):
     root, truth = condition ** jnp.linspace(-0.5, 0, 20)[:, None] * turn, jnp.ones(20)
 
     def sample(key, size):
-        draws = normal(key, (size, 21), "float32")
+        draws = normal(key, (size, 21), jnp.float32)
         return draws[:, 1:] @ root, draws[:, 1:] @ (root @ truth) + noise * draws[:, 0]
 
     oracle = oracles.from_loss(lambda x, batch: jnp.mean((batch[0] @ x - batch[1]) ** 2), sample)

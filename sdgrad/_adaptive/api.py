@@ -1,103 +1,24 @@
 """`recover` and `minimize`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
-from sdgrad import _checks, _tree
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.policy import Policy
-from sdgrad._adaptive.refinement import Refiner
-from sdgrad._adaptive.search import Searcher
+from sdgrad._adaptive.call import Call, prepare
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result
-from sdgrad._methods.common import check_geometry
 from sdgrad._methods.sparsify import check_structure
 from sdgrad._tree import Tree
-from sdgrad.geometry import Geometry, euclidean
-from sdgrad.geometry._power import PowerGeometry
-from sdgrad.oracles._base import Oracle, as_oracle
+from sdgrad.geometry import Geometry
+from sdgrad.oracles import Oracle
 from sdgrad.sparsity import Structure
-from sdgrad.sparsity._coordinates import TopK
-
-LEAST_BUDGET = 100
-# Without a sampler to compile, batches need no coarser grain than this.
-LEAST_UNIT = 4
 
 
-def make_policy(
-    oracle: Oracle,
-    params: Tree,
-    budget: int,
-    structure: Structure | None,
-    geometry: Geometry | None,
-    *,
-    tol: float | None = None,
-    refine: bool = True,
-    rescale: bool = True,
-    metric: Callable[[Tree], Tree] | None = None,
-) -> Policy:
-    """Checks the arguments, and chooses how to refine."""
-    if budget < LEAST_BUDGET:
-        raise ValueError(
-            f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
-        )
-    if tol is not None:
-        _checks.untraced("tol", tol)
-        _checks.number("tol", tol)
-        tol = float(tol)
-    drive.check_metric(metric)
-    if structure is not None:
-        check_structure(structure)
-        structure.check(params)
-    geometry = structure.geometry if structure and geometry is None else check_geometry(geometry)
-    geometry.check(params)
-    if structure is not None and isinstance(geometry, PowerGeometry):
-        # A whole exponent makes each step faster, and serves as well.
-        geometry = dataclasses.replace(geometry, dual_exponent=round(geometry.exponents(params)[1]))
-    feasible = Feasible.of(geometry, params)
-    if structure is not None:
-        feasible = _check_bounds(structure, feasible, params)
-
-    access = as_oracle(oracle)._access(params)
-    refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
-    scalable = feasible.kind in (Kind.FREE, Kind.BOX) and (structure is None or structure.scalable)
-    rescales = rescale and scalable and refiner is None
-    if feasible.kind is Kind.BOX and (refine or rescale or not isinstance(structure, TopK | None)):
-        # Clipping a free step allows rescaling, and costs far less than the exact mirror map.
-        geometry = structure.geometry if structure else euclidean()
-    averages, unit = refine and refiner is None, max(access.piece, LEAST_UNIT)
-    searcher = Searcher(
-        geometry, feasible, structure, unit, refiner is not None, averages, rescales, tol
-    )
-    return Policy(searcher, refiner, refine, rescale, metric, budget > drive.UNLIMITED)
-
-
-def _check_bounds(structure: Structure, feasible: Feasible, params: Tree) -> Feasible:
-    """Thresholding must not leave the feasible set."""
-    if feasible.kind is Kind.OPAQUE and type(feasible.geometry) is type(structure.geometry):
-        return Feasible(feasible.geometry, Kind.FREE)
-    if feasible.kind is Kind.FREE:
-        return feasible
-    if feasible.kind is not Kind.BOX or not structure.scalable:
-        raise ValueError(
-            "geometry must be free, or bound each coordinate of top_k or top_groups; pass e.g. "
-            "sdgrad.geometry.l1(lower=0), or use solve with sge_sr for other sets."
-        )
-    with jax.ensure_compile_time_eval():
-        model = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
-        nearest = _tree.split(feasible.project(_tree.flatten(model), model), model)
-        exempt = structure.restrict(structure.support(model, 1, 0, 0.0), nearest)
-        excluded = _tree.largest(_tree.subtract(nearest, exempt)) > 0
-    if not isinstance(excluded, jax.core.Tracer) and excluded:
-        raise ValueError(
-            "geometry's bounds exclude 0, so nothing is sparse; pass lower ≤ 0 ≤ upper."
-        )
-    return feasible
+def _run(call: Call, **options: Any) -> Result:
+    result, join = drive.drive(*call[:-1], **options), call.pairs.join
+    return result._replace(params=join(result.params), standard_errors=join(result.standard_errors))
 
 
 def recover(
@@ -125,7 +46,7 @@ def recover(
 
     Args:
         oracle: from `sdgrad.oracles` or `sdgrad.problems`.
-        params: the starting point.
+        params: the starting point. Complex entries count by modulus.
         structure: from `sdgrad.sparsity`. Its level is an upper bound: atoms that cannot be told
             from noise are left out.
         key: a JAX random key.
@@ -155,12 +76,9 @@ def recover(
     True
     """
     check_structure(structure)
-    params, key, budget = drive.check_run(params, key, budget)
-    settings: dict[str, Any] = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
-    policy = make_policy(oracle, params, budget, structure, geometry, **settings)
-    return drive.drive(
-        policy, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress
-    )
+    settings = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
+    options = {"mesh": mesh, "checkpoint": checkpoint, "progress": progress}
+    return _run(prepare(oracle, params, key, budget, structure, geometry, **settings), **options)
 
 
 def minimize(
@@ -193,9 +111,6 @@ def minimize(
     >>> bool(problem.error(result.params) < 2 * problem.known_support_error(50_000))
     True
     """
-    params, key, budget = drive.check_run(params, key, budget)
-    settings: dict[str, Any] = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
-    policy = make_policy(oracle, params, budget, None, geometry, **settings)
-    return drive.drive(
-        policy, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress
-    )
+    settings = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
+    options = {"mesh": mesh, "checkpoint": checkpoint, "progress": progress}
+    return _run(prepare(oracle, params, key, budget, None, geometry, **settings), **options)

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 
 from sdgrad import _control, _tree
 from sdgrad._adaptive import certificate, probes
-from sdgrad._adaptive.api import make_policy
+from sdgrad._adaptive.call import prepare
 from sdgrad._adaptive.policy import Policy, PolicyState
 from sdgrad._adaptive.record import ROUNDING, resolution
-from sdgrad._drivers import drive
 from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
-from sdgrad.oracles._base import Oracle, as_oracle
+from sdgrad.oracles._base import Oracle
 from sdgrad.oracles._held import PIECE
 from sdgrad.sparsity import Structure
 
@@ -95,6 +94,7 @@ def _assess(
 _compiled = jax.jit(_assess, static_argnums=0)
 
 
+@_control.allowing_transfers
 def assess(
     oracle: Oracle,
     params: Tree,
@@ -121,16 +121,17 @@ def assess(
     >>> round(float(off.gap), 4), bool(off.optimal)  # The true gap is 5·0.02²/2.
     (0.001, False)
     """
-    params, key, budget = drive.check_run(params, key, budget)
+    policy, oracle, params, key, budget, _ = prepare(
+        oracle, params, key, budget, structure, geometry
+    )
     least = PARTS * probes.RISE_CALLS * PIECE
     if budget < least:
         raise ValueError(f"budget ({budget}) is too small to test anything; pass at least {least}.")
     part = min(budget // PARTS, BASE // PARTS)
-    policy = make_policy(oracle, params, budget, structure, geometry)
     # A traced policy may close over tracers, which a lasting cache must not hold.
     run = (
         jax.jit(functools.partial(_assess, policy))
         if _control.is_tracing()
         else functools.partial(_compiled, policy)
     )
-    return run(as_oracle(oracle), params, key, Tally.of(budget - part), jnp.int32(part))
+    return run(oracle, params, key, Tally.of(budget - part), jnp.int32(part))

@@ -56,7 +56,7 @@ class Audit(NamedTuple):
     def verdict(
         self, total: Summary, noise: jax.Array, inverse: jax.Array, rounding: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Whether the test passes, and the weight that the past deserves. `noise` is a `whitener`."""
+        """Whether the test passes, and the past's due weight. `noise` is a `whitener`."""
         statistic, freedom = score_test(self.surprise, noise, inverse, rounding)
         statistic *= total.rows / _tree.nonzero(self.rows)
         bias = (statistic / freedom - 1) / _tree.nonzero(self.rows)

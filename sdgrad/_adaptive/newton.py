@@ -92,11 +92,12 @@ class Fit(NamedTuple):
 
 
 def line_search(
-    slope: Callable[[jax.Array], jax.Array], first: jax.Array, bounded: bool
+    slope: Callable[[jax.Array], jax.Array], first: jax.Array, bounded: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A step near the minimum of a convex function, the slope there, and the trials taken.
 
-    Slopes keep their digits where differences of a loss do not, and operators have them too.
+    Slopes keep their digits where differences of a loss do not, and operators have them too. If
+    `bounded`, the step is at most 1.
     """
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -199,29 +200,25 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     chance = square(noise, inverse)
     decrement = square(whole_root, step)
     excess = jnp.where(decrement <= rounding, 0, decrement / chance)
+    at_rest = (excess <= setting.accuracy) & ~drops
     past_slope, past_bend = _tree.dot(past.gradient, step), square(past.curvature, step)
     first = jnp.where(drops, 0, _tree.dot(gradient, step))
     length, last, trials = line_search(
         lambda t: held.slope(point + t * step, step) + past_slope + t * past_bend,
         first,
-        bounded=setting.project is not None,
+        bounded=at_rest | (setting.project is not None),
     )
     # What curvature the search met beyond the Hessian's is put down to the damping.
     met = (last - first) / length - past_bend - square(batch.curvature, step)
-    wanted = jnp.where(
-        length > 0, met / _tree.nonzero(square(batch.noise, step)), damping * RELAXATION
-    )
-    at_rest = (excess <= setting.accuracy) & ~drops
-    kinked = (damping * spread > KINK_DAMPING * bend) & (at_rest | (fit.passes >= PATIENCE))
-    # The first frame may be too crude for the expansion to keep its digits.
-    trusted = (fit.passes > 0) | (setting.past.rows > 0)
-    done = at_rest & trusted & (fit.kinked | ~kinked)
-    done &= (
-        (damping * spread <= KINK_DAMPING * bend)
-        | (bend == 0)
-        | (fit.passes >= PATIENCE)
-        | (excess == 0)
-    )
+    wanted = jnp.where(length > 0, met / _tree.nonzero(square(batch.noise, step)), damping * STRIDE)
+    wanted = jnp.where(length == 1, jnp.minimum(wanted, damping), wanted)
+    # Steps that only damping has stopped call for secants, or for time to relax.
+    damped = damping * spread > KINK_DAMPING * bend
+    patient = (fit.passes < PATIENCE) & (bend > 0) & (excess > 0)
+    # One whole step that noise explains is enough, if the past gave a frame that keeps the digits.
+    routine = (length == 1) & (excess <= 1) & (fit.passes == 0) & ~setting.whole
+    done = (at_rest | routine) & ((fit.passes > 0) | (setting.past.rows > 0))
+    done &= ~damped | (fit.kinked & ~patient)
 
     # A last step under constraints is taken whole, which lands on them exactly.
     arrives = drops | (length == 1) | (at_rest & (setting.project is not None))
@@ -232,10 +229,8 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
         choice=choice,
         frame=whole_root / jnp.sqrt(held.count + past.rows),
         known=touched,
-        damping=jnp.where(
-            first < 0, jnp.maximum(wanted, damping / RELAXATION), damping / RELAXATION
-        ),
-        kinked=fit.kinked | kinked,
+        damping=jnp.maximum(jnp.where(first < 0, wanted, 0), damping / RELAXATION),
+        kinked=fit.kinked | (damped & (at_rest | (fit.passes >= PATIENCE))),
         level=level,
         done=done,
         concave=(jnp.sum(bends) < 0) & ~fit.kinked,

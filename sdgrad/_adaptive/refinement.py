@@ -220,7 +220,7 @@ class Refiner:
             residual, freedom = certificate.score_test(
                 total.gradient, noise, fit.inverse, fit.rounding
             )
-            converged &= residual <= certificate.CERTAIN**2 * setting.sharpness * freedom
+            converged &= residual <= freedom
         move = square(total.curvature, fit.point - setting.origin) - fit.rounding
         exact = (audit.rows > 0) & (move <= 0) & (optimism <= fit.rounding)
         touched = jnp.all(

@@ -68,6 +68,7 @@ class Result(_Fields):
         standard_errors: sandwich estimates shaped like `params`, or None from `solve`. They take
             the chosen support and the active constraints as given, so a coefficient that those fix
             has 0. With `from_arrays` they count each row once, as HC0 does, plus what the run left.
+            For a complex coefficient the two parts are the errors of its two parts.
             They are NaN for a coefficient that the data do not determine, as with collinear
             columns, after a failure, and wherever there was no Newton refinement to supply a
             Hessian: with `refine=False`, an oracle that offers only `gradient`, a geometry or

@@ -1,0 +1,127 @@
+"""From a call's arguments to a policy: the checks, and the choice of how to refine."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sdgrad import _checks, _control, _tree
+from sdgrad._adaptive.feasible import Feasible, Kind
+from sdgrad._adaptive.pairs import Pairs
+from sdgrad._adaptive.policy import Policy
+from sdgrad._adaptive.refinement import Refiner
+from sdgrad._adaptive.search import Searcher
+from sdgrad._drivers import drive
+from sdgrad._methods.common import check_geometry
+from sdgrad._methods.sparsify import check_structure
+from sdgrad._tree import Tree
+from sdgrad.geometry import Geometry, euclidean
+from sdgrad.geometry._power import PowerGeometry
+from sdgrad.oracles._base import Oracle, as_oracle
+from sdgrad.sparsity import Structure
+from sdgrad.sparsity._coordinates import TopK
+
+LEAST_BUDGET = 100
+# Without a sampler to compile, batches need no coarser grain than this.
+LEAST_UNIT = 4
+
+
+class Call(NamedTuple):
+    """A call's arguments, checked, with real parameters."""
+
+    policy: Policy
+    oracle: Oracle
+    params: Tree
+    key: jax.Array
+    budget: int
+    pairs: Pairs
+
+
+@_control.allowing_transfers
+def prepare(
+    oracle: Oracle,
+    params: Tree,
+    key: jax.Array,
+    budget: int,
+    structure: Structure | None,
+    geometry: Geometry | None,
+    metric: Any = None,
+    **settings: Any,
+) -> Call:
+    if structure is not None:
+        check_structure(structure)
+    pairs = Pairs.of(params)
+    real, key, budget = drive.check_run(pairs.split(params), key, budget)
+    oracle, geometry = as_oracle(pairs.oracle(oracle)), pairs.geometry(geometry)
+    structure, metric = pairs.structure(structure, params), pairs.function(metric)
+    policy = _policy(oracle, real, budget, structure, geometry, metric=metric, **settings)
+    return Call(policy, oracle, real, key, budget, pairs)
+
+
+def _policy(
+    oracle: Oracle,
+    params: Tree,
+    budget: int,
+    structure: Structure | None,
+    geometry: Geometry | None,
+    *,
+    tol: float | None = None,
+    refine: bool = True,
+    rescale: bool = True,
+    metric: Callable[[Tree], Tree] | None = None,
+) -> Policy:
+    if budget < LEAST_BUDGET:
+        raise ValueError(
+            f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
+        )
+    if tol is not None:
+        _checks.untraced("tol", tol)
+        _checks.number("tol", tol)
+        tol = float(tol)
+    drive.check_metric(metric)
+    if structure is not None:
+        structure.check(params)
+    given = geometry is not None
+    geometry = structure.geometry if structure and not given else check_geometry(geometry)
+    geometry.check(params)
+    if structure is not None and isinstance(geometry, PowerGeometry):
+        # A whole exponent makes each step faster, and serves as well.
+        geometry = dataclasses.replace(geometry, dual_exponent=round(geometry.exponents(params)[1]))
+    feasible = Feasible.of(geometry, params)
+    if structure is not None and given and feasible.kind is not Kind.FREE:
+        _check_bounds(structure, feasible, params)
+    elif structure is not None and feasible.kind is Kind.OPAQUE:
+        feasible = Feasible(geometry, Kind.FREE)  # A structure's own geometry is only a norm.
+
+    access = oracle._access(params)
+    refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
+    scalable = feasible.kind in (Kind.FREE, Kind.BOX) and (structure is None or structure.scalable)
+    rescales = rescale and scalable and refiner is None
+    if feasible.kind is Kind.BOX and (refine or rescale or not isinstance(structure, TopK | None)):
+        # Clipping a free step allows rescaling, and costs far less than the exact mirror map.
+        geometry = structure.geometry if structure else euclidean()
+    averages, unit = refine and refiner is None, max(access.piece, LEAST_UNIT)
+    searcher = Searcher(
+        geometry, feasible, structure, unit, refiner is not None, averages, rescales, tol
+    )
+    return Policy(searcher, refiner, refine, rescale, metric, budget > drive.UNLIMITED)
+
+
+def _check_bounds(structure: Structure, feasible: Feasible, params: Tree) -> None:
+    """Thresholding must not leave the feasible set."""
+    if feasible.kind is not Kind.BOX or not structure.scalable:
+        raise ValueError(
+            "geometry must be free, or bound each coordinate of top_k or top_groups; pass e.g. "
+            "sdgrad.geometry.l1(lower=0), or use solve with sge_sr for other sets."
+        )
+    with jax.ensure_compile_time_eval():
+        model = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
+        nearest = _tree.split(feasible.project(_tree.flatten(model), model), model)
+        exempt = structure.restrict(structure.support(model, 1, 0, 0.0), nearest)
+        excluded = _tree.largest(_tree.subtract(nearest, exempt)) > 0
+    if not isinstance(excluded, jax.core.Tracer) and excluded:
+        raise ValueError(
+            "geometry's bounds exclude 0, so nothing is sparse; pass lower ≤ 0 ≤ upper."
+        )

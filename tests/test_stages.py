@@ -1,0 +1,138 @@
+"""`minimize` and `recover` where Newton's method cannot serve: on gradients alone."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sdgrad
+from sdgrad import Phase, Status, oracles, problems, sparsity
+from sdgrad._random import derive, normal
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+KEYS = jax.random.split(jax.random.key(40_000), 5)
+BUDGET = 60_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Gradients(oracles.Oracle):
+    """If `apart`, each point gets a batch of its own, as in the paper's black-box setting."""
+
+    inner: oracles.Oracle
+    apart: jax.Array
+
+    def gradient(self, key, points, weights, size):
+        def term(index):
+            point, weight = jnp.stack(points)[index], jnp.stack(weights)[index]
+            return weight * self.inner.gradient(
+                derive(key, index * self.apart), [point], [1.0], size
+            )
+
+        return jax.lax.map(term, jnp.arange(len(points))).sum(0)
+
+
+@jax.jit
+def sparse(key, apart):
+    problem = problems.sparse_glr(key, 500, 10, noise=0.01, condition=30.0)
+    return sdgrad.recover(
+        Gradients(problem.oracle, apart),
+        jnp.zeros(500),
+        sparsity.top_k(10),
+        key=key,
+        budget=BUDGET,
+        metric=lambda x: problem.error(x) / problem.known_support_error(BUDGET),
+    )
+
+
+@pytest.mark.parametrize(("apart", "target"), [(0, 1.7), (1, 5)])
+def test_averaged_stages_near_the_known_support_error(apart, target):
+    results = [sparse(key, apart) for key in KEYS]
+    assert np.median([result.history.metric[-1] for result in results]) < target
+    assert sum(result.status == Status.NOISE_FLOOR for result in results) >= 4
+    assert all(Phase.REFINE in x.history.phase and x.samples <= BUDGET for x in results)
+    assert np.all(np.isnan(results[0].standard_errors))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Cliff(oracles.Oracle):
+    """A quadratic with its minimum at 1, noise of the given size, and a wall just beyond."""
+
+    curvatures: jax.Array
+    noise: jax.Array
+    wall: jax.Array
+
+    def gradient(self, key, points, weights, size):
+        noise = self.noise * normal(derive(key, 0), (6,), jnp.float32) / size**0.5
+        turn = jnp.eye(6) - 1 / 3  # A reflection, so that no coordinate is an eigenvector.
+        slopes = [
+            turn @ (self.curvatures * (turn @ (x - 1))) + self.wall * jnp.maximum(x - 1.02, 0)
+            for x in points
+        ]
+        return sum(w * (slope + noise) for w, slope in zip(weights, slopes, strict=True))
+
+
+def minimize(key, flattest=1.0, noise=0.1, wall=0.0):
+    oracle = Cliff(flattest ** jnp.linspace(0, 1, 6), jnp.float32(noise), jnp.float32(wall))
+    return sdgrad.minimize(oracle, jnp.zeros(6), key=key, budget=BUDGET, metric=lambda x: x)
+
+
+def test_a_flat_direction_is_not_certified_until_it_is_reached():
+    for key in KEYS:
+        easy, flat = minimize(key), minimize(key, flattest=1e-7, noise=1e-7)
+        assert easy.status == Status.NOISE_FLOOR
+        assert np.linalg.norm(easy.params - 1) < 3 * 0.1 * (6 / BUDGET) ** 0.5
+        assert flat.status == Status.STILL_CONVERGING or np.linalg.norm(flat.params - 1) < 0.04
+
+
+def test_a_stage_that_raises_the_loss_is_rolled_back():
+    result = minimize(KEYS[0], wall=1e6)
+    history = jax.device_get(result.history)
+    rejected = (history.phase != Phase.NONE) & ~history.accepted
+    assert rejected.any() and np.all(np.abs(result.params - 1) < 0.05)
+    np.testing.assert_array_equal(history.metric[rejected], np.roll(history.metric, 1, 0)[rejected])
+
+
+def test_assess_needs_only_gradients():
+    oracle = Cliff(jnp.ones(6), jnp.float32(0.1), jnp.float32(0))
+    for shift in (0.0, 0.01):
+        report = sdgrad.assess(oracle, jnp.ones(6) + shift, key=KEYS[0], budget=BUDGET)
+        assert report.optimal == (shift == 0)
+        assert report.gap == pytest.approx(3 * shift**2, 0.25, 1e-5)
+
+
+class Entropy(sdgrad.geometry.Geometry):
+    def mirror(self, dual, center):
+        return jax.nn.softmax(jnp.log(center) + dual), dual
+
+
+def test_a_users_geometry_keeps_its_set():
+    oracle = Cliff(jnp.ones(6), jnp.float32(0.1), jnp.float32(0))
+    result = sdgrad.minimize(oracle, jnp.arange(1.0, 7) / 21, Entropy(), key=KEYS[0], budget=BUDGET)
+    np.testing.assert_allclose(result.params, 1 / 6, atol=3e-3)
+    assert result.params.sum() == pytest.approx(1, 1e-5) and result.ok
+
+
+class TopRows(sparsity.Structure):
+    level, geometry = 1, sdgrad.geometry.group(np.arange(6) // 2)
+
+    def support(self, point, most, keep, floor):
+        norms = jnp.linalg.norm(point, axis=1)
+        return (jnp.argsort(jnp.argsort(-norms)) < keep) & (norms > floor)
+
+    def restrict(self, support, vector):
+        return jnp.where(support[:, None], vector, 0)
+
+
+def test_a_users_structure_is_recovered():
+    truth = jnp.array([[0, 0], [1.0, -2], [0, 0]])
+    oracle = oracles.from_loss(
+        lambda x, noise: jnp.mean((x[None] - truth[None] - noise) ** 2),
+        lambda key, size: 0.1 * normal(key, (size, 3, 2), jnp.float32),
+    )
+    result = sdgrad.recover(oracle, jnp.zeros((3, 2)), TopRows(), key=KEYS[0], budget=BUDGET)
+    np.testing.assert_allclose(result.params, truth, atol=2e-3)
+    assert np.count_nonzero(result.params) == 2 and result.status == Status.NOISE_FLOOR
