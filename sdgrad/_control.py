@@ -1,7 +1,8 @@
 """Control flow under JAX's transformations."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -26,6 +27,19 @@ def allowing_transfers(function: Callable[Arguments, Returned]) -> Callable[Argu
             return function(*args, **kwargs)
 
     return allowed
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Evaluates what is not traced at once, for a check, even inside `jit` or `shard_map`."""
+    ambient = jax.sharding.get_abstract_mesh()
+    outside = jax.sharding.AbstractMesh((), ()) if ambient.manual_axes else ambient
+    with (
+        jax.sharding.use_abstract_mesh(outside),
+        jax.ensure_compile_time_eval(),
+        jax.transfer_guard("allow"),
+    ):
+        yield
 
 
 def is_tracing() -> bool:

@@ -89,6 +89,17 @@ def gathered(tree: Tree) -> Tree:
     return jax.tree.map(gather, tree)
 
 
+def take_rows(tree: Tree, indices: jax.Array) -> Tree:
+    """Rows of each leaf, whole on every device."""
+
+    def take(leaf: Any) -> jax.Array:
+        if split := _explicit_sharding(leaf):
+            return leaf.at[indices].get(mode="clip", out_sharding=split.update(spec=jax.P()))
+        return jnp.take(leaf, indices, 0, mode="clip")
+
+    return jax.tree.map(take, tree)
+
+
 def sharded_like(tree: Tree, model: Tree) -> Tree:
     """Undoes `gathered`."""
 

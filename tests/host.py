@@ -29,12 +29,12 @@ def loss(x, batch):
     return jnp.mean((batch[0] @ x - batch[1]) ** 2)
 
 
-def run(folder=None, mesh=None, method="solve"):
-    oracle = sdgrad.oracles.from_arrays(loss, DATA)
-    options = {"key": jax.random.key(0), "budget": 6000, "mesh": mesh, "checkpoint": folder}
+def run(folder=None, mesh=None, method="solve", data=DATA, start=None, budget=6000):
+    oracle, start = sdgrad.oracles.from_arrays(loss, data), jnp.zeros(6) if start is None else start
+    options = {"key": jax.random.key(0), "budget": budget, "mesh": mesh, "checkpoint": folder}
     if method == "recover":
-        return sdgrad.recover(oracle, jnp.zeros(6), STRUCTURE, **options)
-    return sdgrad.solve(OPT, oracle, jnp.zeros(6), records=5, **options)
+        return sdgrad.recover(oracle, start, STRUCTURE, **options)
+    return sdgrad.solve(OPT, oracle, start, records=5, **options)
 
 
 def main(folder, pace, port=None, process=None, processes=None):

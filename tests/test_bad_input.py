@@ -72,6 +72,7 @@ CASES = [
     ),
     ("lookahead", lambda: solve(optax.lookahead(sdgrad.sparsify(SGD, TOP), 3, 0.5))),
     ("checkpoint", lambda: solve(checkpoint=True)),
+    ("only gradients", lambda: solve(optax.lbfgs(), problems.sparse_glr(KEY, 4, 2).oracle)),
     ("projection", lambda: geometry.euclidean(1.0)),
     ("params does not match", lambda: sdgrad.eval_params(sdgrad.smd(0.1).init(X), X[:2])),
     ("budget", lambda: solve(budget=0)),
@@ -121,6 +122,8 @@ def test_what_cannot_fit_is_refused_with_its_size():
     )
     with pytest.raises(MemoryError, match=r"would need 17,592\.2 GB.*lower microbatch"):
         solve(oracle=wide, budget=2**22, batch_size=2**22)
+    with pytest.raises(MemoryError, match=r"would need 17,592\.2 GB.*lower microbatch"):
+        solve(sdgrad.restart(SGD, 5, batch_size=[1, 2**22]), wide, budget=2**23, batch_size=None)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,9 @@ def solve(folder, opt=OPT, oracle=PROBLEM.oracle, start=0.0, **changes):
 
 def recover(folder, s=3):
     options = {"key": jax.random.key(1), "budget": 3000, "checkpoint": folder}
-    return sdgrad.recover(PROBLEM.oracle, jnp.zeros(30), sparsity.top_k(s), **options)
+    start = jnp.zeros(30)
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        return sdgrad.recover(PROBLEM.oracle, start, sparsity.top_k(s), **options)
 
 
 def interrupt(monkeypatch, run, folder, slices):
@@ -60,8 +62,8 @@ def contents(folder):
 
 @pytest.mark.parametrize("run", [solve, recover])
 def test_a_resumed_run_ends_bit_for_bit_as_an_unbroken_one(run, tmp_path, monkeypatch):
-    first = interrupt(monkeypatch, run, tmp_path, 3)
-    second = interrupt(monkeypatch, run, tmp_path, 11)
+    first = interrupt(monkeypatch, run, tmp_path, 2)
+    second = interrupt(monkeypatch, run, tmp_path, 11 if run is solve else 3)
     assert len(second) == 2 and second[0] > first[-1]
     unbroken = run(None)
     chex.assert_trees_all_equal(run(tmp_path), unbroken)
@@ -133,8 +135,8 @@ def test_stored_checkpoints_resume(run, version, tmp_path, monkeypatch):
     (stored,) = folder.iterdir()
     samples, ends = int(stored.name.split("-")[1]), slices(monkeypatch)
     result = run(folder)
-    first_step = ends.pop(0) if version == 1 else 0  # By which format 1 knew the oracle.
-    assert first_step < samples == ends[0] < result.samples
+    # Format 1 knows the oracle by a first step, which is taken again.
+    assert samples == ends[1 if version == 1 else 0] < result.samples
     assert result.ok and PROBLEM.error(result.params) < 0.05
     chex.assert_trees_all_equal(run(folder), result)
     if run is solve:
@@ -199,6 +201,7 @@ def test_a_fingerprint_sees_closures_and_inner_programs():
     assert prints(looped(Y)) == prints(looped(jnp.asarray(Y)))
 
 
+@pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("dtype", ["bool", "bfloat16", "float32", "float64", "complex128"])
 def test_a_digest_sees_every_entry_and_its_place(dtype, monkeypatch):
     monkeypatch.setattr(fingerprint, "_BLOCK_ENTRIES", 8)

@@ -12,7 +12,7 @@ import scipy.special
 
 import sdgrad
 from sdgrad._cli import main
-from sdgrad._experiments import analytic, archive, baselines, demo, recovery, reproduce
+from sdgrad._experiments import analytic, archive, baselines, batches, demo, recovery, reproduce
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -46,6 +46,9 @@ def test_reproduce_draws_everything_resumes_and_refuses_other_settings(
     task = baselines.Task(40, 2, 2000)
     monkeypatch.setitem(recovery.SIZES, "quick", recovery.Size(task, task, 2, 1, 8, 16))
     monkeypatch.setattr(recovery, "ACTIVATIONS", (0.5,))
+    monkeypatch.setattr(baselines, "_MOST_MOVES", 1)
+    monkeypatch.setattr(baselines, "_PILOTS", 1)
+    monkeypatch.setattr(batches, "BATCHES", batches.BATCHES[:5:2])
     command = ["reproduce", "--out", str(tmp_path)]
     assert main(command) == 0
     for name in reproduce.FIGURES:

@@ -152,7 +152,8 @@ def test_complex_entries_count_by_their_modulus():
 
 @pytest.mark.parametrize("make", [geometry.l1, functools.partial(geometry.group, [0, 0, 1, 1])])
 def test_a_ball_of_radius_zero_holds_only_zero(make):
-    point, dual = jax.jit(make(radius=0.0).mirror)(jnp.arange(4.0), jnp.zeros(4))
+    with jax.debug_nans(True):  # Outside `jit`, where it sees every value.
+        point, dual = make(radius=0.0).mirror(jnp.arange(4.0), jnp.zeros(4))
     assert not np.any(point) and np.all(np.isfinite(dual))
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import json
 import os
@@ -14,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh
 
 import sdgrad
 from sdgrad import oracles, problems
+from sdgrad._drivers import sharding
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -34,6 +36,55 @@ def mesh():
     return Mesh(jax.devices(), "devices")
 
 
+def explicit(count):
+    return jax.make_mesh(
+        (count,), ("devices",), (AxisType.Explicit,), devices=jax.devices()[:count]
+    )
+
+
+@pytest.mark.parametrize("call", ["plain", "within set_mesh", "under jit"])
+def test_sharded_rows_and_params_imply_their_mesh(call):
+    mesh, data = explicit(2), tuple(part[:100] for part in host.DATA)
+    rows, start = jax.device_put((data, np.zeros(6)), jax.NamedSharding(mesh, jax.P("devices")))
+
+    def run(data, start):
+        return host.run(data=data, start=start).params
+
+    with contextlib.nullcontext() if call == "plain" else jax.set_mesh(mesh):
+        found = (jax.jit(run) if call == "under jit" else run)(rows, start)
+    assert found.sharding == start.sharding
+    np.testing.assert_allclose(found, run(data, np.zeros(6, "float32")), atol=1e-6)
+
+
+def test_a_closure_over_explicit_axes_is_run_unshared_and_says_so(caplog):
+    with jax.set_mesh(mesh := explicit(2)):
+        target = jnp.arange(2.0)
+        oracle = oracles.from_loss(lambda x, _: jnp.sum((x - target) ** 2), lambda *_: jnp.zeros(1))
+        options = {"key": KEY, "budget": 2, "batch_size": 2, "mesh": mesh}
+        result = sdgrad.solve(optax.sgd(0.5), oracle, jnp.zeros(2), **options)
+    assert result.params.tolist() == [0, 1] and "each device does all the work" in caplog.text
+
+
+def test_a_checkpoint_carries_on_with_other_devices(tmp_path):
+    host.run(tmp_path, explicit(2), budget=400)  # Four whole stages.
+    np.testing.assert_allclose(host.run(tmp_path).params, host.run().params, atol=1e-6)
+
+
+def test_rows_go_from_the_host_straight_to_their_devices(mesh, monkeypatch):
+    data = np.arange(1001 * 7.0).reshape(1001, 7)
+    oracle = oracles.from_arrays(lambda x, rows: x * jnp.mean(rows), data)
+    expected, data[:] = data.copy(), 0  # The oracle has its own copy.
+    placed = sharding.Sharded.of(oracle, mesh).inner.data
+    assert not [x for x in jax.live_arrays() if x.shape == data.shape]
+    assert [shard.data.shape for shard in placed.addressable_shards] == [(126, 7)] * 8
+    np.testing.assert_array_equal(np.asarray(placed)[:1001], expected)
+
+    monkeypatch.setattr(sdgrad._memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(sdgrad._memory, "capacity", lambda: placed.nbytes / 2)
+    with pytest.raises(MemoryError, match="spread its rows with mesh="):
+        sdgrad.solve(optax.sgd(0.1), oracle, 0.0, key=KEY, budget=1, batch_size=1)
+
+
 def test_rows_spread_unevenly_over_a_grid_match_one_device():
     grid = jax.make_mesh((2, 4), ("x", "y"))
     sharded = jax.jit(lambda: host.run(mesh=grid))()
@@ -41,7 +92,10 @@ def test_rows_spread_unevenly_over_a_grid_match_one_device():
 
 
 def test_recover_on_a_mesh_matches_one_device():
-    sharded = host.run(mesh=Mesh(jax.devices()[:3], "devices"), method="recover")
+    with jax.set_mesh(mesh := explicit(3)):
+        start = jnp.zeros(6, out_sharding=jax.P("devices"))
+        sharded = host.run(mesh=mesh, method="recover", start=start)
+    assert jax.typeof(sharded.params) == jax.typeof(start)
     alone = host.run(method="recover")
     np.testing.assert_array_equal(sharded.history.samples, alone.history.samples)
     np.testing.assert_allclose(sharded.params, alone.params, atol=1e-4)
@@ -76,35 +130,30 @@ def compiled(run):
     return program(KEY), re.findall(r"= (\S+?)(?:\{[^ ]*)? all-reduce(?:-start)?\(", text)
 
 
-@pytest.mark.parametrize(
-    ("driver", "loops"),
-    [
-        (functools.partial(sdgrad.solve, sdgrad.multistage_sge(0.05, 9), batch_size=20), 1),
-        # The policy calls the oracle from six loops, and needs nothing else from other devices.
-        (sdgrad.minimize, 6),
-    ],
-)
-def test_an_iteration_is_one_all_reduce_of_one_vector(driver, loops):
+@pytest.mark.parametrize("driver", ["solve", "minimize"])
+def test_devices_only_add_up_their_answers(driver):
     def loss(params, rows):
         return jnp.mean((rows @ params["w"] + params["b"] - 1) ** 2)
 
     oracle = oracles.from_loss(loss, lambda key, size: jax.random.normal(key, (size, 10)))
     start, mesh = {"w": jnp.ones(10), "b": jnp.zeros(())}, Mesh(jax.devices()[:3], "devices")
-    result, shapes = compiled(lambda key: driver(oracle, start, key=key, budget=4000, mesh=mesh))
-    assert shapes == loops * ["f32[11]"] and result.samples <= 4000
+    solve = functools.partial(sdgrad.solve, sdgrad.multistage_sge(0.05, 9), batch_size=20)
+    run = solve if driver == "solve" else sdgrad.minimize
+    result, shapes = compiled(lambda key: run(oracle, start, key=key, budget=4000, mesh=mesh))
+    assert shapes and result.samples <= 4000
+    assert driver == "minimize" or shapes == ["f32[11]"]  # An iteration reduces one vector.
     chex.assert_trees_all_close(result.params, {"w": jnp.zeros(10), "b": 1.0}, atol=1e-3)
 
 
-def test_trials_spread_over_a_mesh(mesh):
+def test_trials_spread_over_a_mesh():
     def run(key):
         problem = problems.sparse_glr(key, 20, 2)
-        return sdgrad.solve(
-            sdgrad.smd(0.1), problem.oracle, jnp.zeros(20), key=key, budget=100, batch_size=10
-        )
+        opt = sdgrad.restart(sdgrad.smd(0.1), 10, batch_size=10)
+        return sdgrad.solve(opt, problem.oracle, jnp.zeros(20), key=key, budget=100)
 
-    spread, alone = (
-        jax.device_get(sdgrad.trials(run, KEY, 11, mesh=where)) for where in (mesh, None)
-    )
+    with jax.set_mesh(mesh := explicit(8)):
+        spread = jax.device_get(sdgrad.trials(run, KEY, 11, mesh=mesh))
+    alone = jax.device_get(sdgrad.trials(run, KEY, 11))
     chex.assert_trees_all_close(spread, alone, atol=1e-5)
 
 

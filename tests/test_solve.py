@@ -10,6 +10,7 @@ import pytest
 
 import sdgrad
 from sdgrad import Status, oracles, problems, sparsity
+from sdgrad._random import words
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -30,7 +31,7 @@ def normal_rows(key, size):
 
 EXACT = oracles.from_loss(distance, lambda key, size: jnp.zeros(size))
 NOISY = oracles.from_loss(noisy, normal_rows)
-ACCUMULATING = optax.MultiSteps(sdgrad.sge_sr(1.0, sparsity.top_k(1), 20), 3)
+SGD, SPARSE = optax.sgd(0.1), sdgrad.sge_sr(1.0, sparsity.top_k(1), 10)
 
 
 def by_hand(opt, loss, params, steps):
@@ -145,17 +146,99 @@ def test_an_oracle_of_ones_own_may_count_past_int32():
 
 
 def test_a_run_cut_mid_stage_is_sparse():
-    opt = sdgrad.sge_sr(1.0, sparsity.top_k(1), 10)
-    result = sdgrad.solve(opt, NOISY, jnp.zeros(3), key=KEY, budget=1500, batch_size=100)
+    result = sdgrad.solve(SPARSE, NOISY, jnp.zeros(3), key=KEY, budget=1500, batch_size=100)
     assert np.flatnonzero(result.params).tolist() == [1]
 
 
-@pytest.mark.parametrize("steps", [2, 31])
-def test_a_run_cut_amid_accumulated_gradients_is_sparse(steps):
-    result = sdgrad.solve(
-        ACCUMULATING, NOISY, jnp.zeros(3), key=KEY, budget=100 * steps, batch_size=100
-    )
-    assert np.flatnonzero(result.params).tolist() == [1] and result.iterations == steps
+@pytest.mark.parametrize("drops_arguments", [False, True])
+def test_a_run_cut_amid_accumulated_gradients_is_sparse(drops_arguments):
+    opt = optax.MultiSteps(SPARSE, 3)
+    if drops_arguments:
+        opt = optax.with_extra_args_support(opt.gradient_transformation())
+    for steps in (2, 31, 36, 44):
+        options = {"key": KEY, "budget": 100 * steps, "batch_size": 100}
+        result = sdgrad.solve(opt, NOISY, jnp.zeros(3), **options)
+        assert np.flatnonzero(result.params).tolist() == [1] and result.iterations == steps
+
+
+def test_optimizers_get_the_loss_of_their_own_batch():
+    def loss(x, rows):
+        return jnp.mean(jnp.sum((x[None] - rows) ** 2, axis=1))
+
+    def sample(key, size):  # A batch is one point, so its least loss is 0.
+        return jnp.tile(normal_rows(key, 1), (size, 1))
+
+    def one_step(opt):
+        oracle = oracles.from_loss(loss, sample)
+        return sdgrad.solve(opt, oracle, TARGET, key=KEY, budget=4, batch_size=4).params
+
+    point = one_step(optax.sgd(0.5))
+    # Polyak's step is the loss over the gradient's square, which is 1/4 here.
+    np.testing.assert_allclose(one_step(optax.polyak_sgd()), (TARGET + point) / 2, atol=1e-6)
+    search = optax.scale_by_backtracking_linesearch(9, decrease_factor=0.5, max_learning_rate=1.0)
+    np.testing.assert_allclose(one_step(optax.chain(optax.sgd(4.0), search)), point, atol=1e-6)
+
+
+def test_complex_coefficients_are_recovered_from_fourier_samples():
+    truth = np.zeros(64, "complex64")
+    truth[[3, 20, 41]] = 1 + 2j, -1j, 0.5
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(64)) / 64)
+
+    def loss(x, batch):
+        misfits = batch[0] @ x - batch[1]
+        return jnp.mean(jnp.real(misfits * jnp.conj(misfits))) / 2
+
+    oracle, start = oracles.from_arrays(loss, (waves, waves @ truth)), np.zeros_like(truth)
+    opt = sdgrad.sge_sr(3.0, sparsity.top_k(3), 15)
+    result = sdgrad.solve(opt, oracle, start, key=KEY, budget=3000, batch_size=20)
+    assert np.flatnonzero(result.params).tolist() == [3, 20, 41]
+    np.testing.assert_allclose(result.params, truth, atol=1e-4)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_staged_batches_use_the_microbatch_asked_for_or_the_platforms(backend, monkeypatch):
+    def sizes(microbatch):
+        seen = []
+        oracle = oracles.from_loss(
+            noisy,
+            lambda key, size: seen.append(size) or normal_rows(key, size),
+            microbatch=microbatch,
+        )
+        opt = sdgrad.restart(optax.sgd(0.1), 5, batch_size=[50, 10**6])
+        jax.eval_shape(lambda: sdgrad.solve(opt, oracle, TARGET, key=KEY, budget=10**8))
+        return seen
+
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert max(sizes(65_536)) == 65_536
+    assert max(sizes(None)) == {"cpu": 250, "gpu": 2**17}[backend]
+
+
+def test_runs_pass_jaxs_guards(tmp_path):
+    start, options = jnp.zeros(3), {"key": KEY, "batch_size": 100, "checkpoint": tmp_path}
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        for budget in (1000, 2000):
+            result = sdgrad.solve(SPARSE, NOISY, start, budget=budget, **options)
+        draws = sdgrad.trials(jax.random.normal, KEY, 3)
+    with jax.debug_nans(True):
+        sdgrad.sge(0.1, sdgrad.geometry.l1(radius=1.0)).init(start)
+    assert np.flatnonzero(result.params).tolist() == [1] and result.samples == 2000
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="met a NaN"):
+        sdgrad.solve(SPARSE, NOISY, np.float32([0, np.inf, 0]), key=KEY, budget=200, batch_size=100)
+    assert len(set(draws.tolist())) == 3
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_every_kind_of_key_gives_the_same_trial_alone_and_among_others(impl):
+    def run(key):
+        result = sdgrad.solve(SGD, NOISY, TARGET, key=key, budget=20, batch_size=10)
+        return result.params + jax.random.normal(key, (3,))
+
+    with jax.default_prng_impl(impl):
+        typed, raw = jax.random.key(0), jax.random.PRNGKey(0)
+        alone = run(jax.random.fold_in(raw, 2))
+        np.testing.assert_allclose(sdgrad.trials(run, typed, 3)[2], alone, atol=1e-6)
+        keys = jax.random.split(typed, 2)
+        np.testing.assert_array_equal(jax.vmap(words)(keys)[1], words(keys[1]))
 
 
 def test_lookahead_returns_its_slow_weights():
@@ -237,10 +320,20 @@ def test_under_vmap_top_k_stays_behind_a_branch():
     assert "top_k" in str(program) and "cond" in names and "top_k" not in names
 
 
-def test_solve_lowers_for_accelerators_at_full_precision():
-    exported = jax.export.export(
-        jax.jit(lambda key: sparse_run(key).params), platforms=["cuda", "tpu"]
-    )(KEY)
+def explicit_run(key):
+    problem = problems.sparse_glr(key, 40, 3, explicit=True)
+    return sdgrad.solve(SGD, problem.oracle, jnp.zeros(40), key=key, budget=20, batch_size=10)
+
+
+def sampled_run(key):
+    oracle = oracles.from_loss(noisy, lambda key, size: normal_rows(key, size) @ jnp.ones((3, 3)))
+    return sdgrad.solve(SGD, oracle, TARGET, key=key, budget=20, batch_size=10)
+
+
+@pytest.mark.parametrize("run", [sparse_run, explicit_run, sampled_run])
+def test_solve_lowers_for_accelerators_at_full_precision(run):
+    program = jax.jit(lambda key: run(key).params)
+    exported = jax.export.export(program, platforms=["cuda", "tpu"])(KEY)
     products = [
         line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line
     ]

@@ -7,6 +7,7 @@ same program, so where they fall does not change the result.
 import contextlib
 import functools
 import os
+import pathlib
 import time
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,10 +19,10 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from sdgrad import _checks, _control, _memory, _random, _tree
-from sdgrad._drivers import folder, resume, sharding, signals
+from sdgrad._drivers import folder, placement, resume, sharding, signals
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.hosts import Hosts
-from sdgrad._drivers.result import Result
+from sdgrad._drivers.result import Result, Status
 from sdgrad._drivers.runner import Runner
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
@@ -35,11 +36,13 @@ _SLICE_GROWTH = 16  # A short slice is timed badly, so the next is at most this 
 
 
 @_control.allowing_transfers
-def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int]:
+def check_run(
+    params: Tree, key: Any, budget: int, *, real: bool = True
+) -> tuple[Tree, jax.Array, int]:
     """The arguments that all drivers share, checked and in one form."""
     if params is None or not _tree.size(params):
         raise ValueError("params is missing or empty; pass the starting point, e.g. jnp.zeros(n).")
-    _checks.floating(params, real=True)
+    _checks.floating(params, real=real)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
     return params, _random.words(_checks.key(key)), _checks.count("budget", budget, most=2**60)
 
@@ -55,13 +58,18 @@ def _begin(runner: Runner, oracle: Oracle, params: Tree, key: jax.Array, budget:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-_start = jax.jit(_begin, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _start(runner: Runner, oracle: Oracle, *inputs: Any) -> Any:
+    return sharding.apply(functools.partial(_begin, runner), oracle, *inputs)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _slice(runner: Runner, state: Any, oracle: Oracle, work: Any) -> tuple[Any, Any, Result]:
-    state = runner.advance(state, oracle, work)
-    return state, runner.running(state), runner.result(state)
+    def advance(oracle: Oracle, state: Any, work: jax.Array) -> tuple[Any, Any, Result]:
+        state = runner.advance(state, oracle, work)
+        return state, runner.running(state), runner.result(state)
+
+    return sharding.apply(advance, oracle, state, work)
 
 
 def _whole(runner: Runner, oracle: Oracle, *inputs: Any) -> Result:
@@ -111,40 +119,30 @@ def _in_slices(
     return state, result
 
 
-@_control.allowing_transfers
-def drive(
-    runner: Runner,
-    oracle: Oracle,
-    params: Tree,
-    key: jax.Array,
-    budget: int,
+def _run(
+    mesh: placement.AnyMesh | None,
+    given: Oracle,
+    inputs: tuple[Tree, jax.Array, Tally],
     *,
-    mesh: Mesh | None,
-    checkpoint: Folder | None,
+    runner: Runner,
+    hosts: Hosts,
+    budget: int,
+    path: pathlib.Path | None,
     progress: bool,
 ) -> Result:
-    tracing = _control.is_tracing()
-    if tracing and checkpoint is not None:
-        raise ValueError(
-            "checkpoint= cannot be used under jit or vmap; call the driver directly, which "
-            "compiles it all the same."
-        )
-    path = None if checkpoint is None else folder.locate(checkpoint)
-    given = oracle = placed = as_oracle(oracle)
-    inputs = (params, key, Tally.of(budget))
-    if mesh is not None:
-        mesh = sharding.automatic(mesh)
-    hosts = Hosts(mesh)
-    if mesh is not None:
-        oracle, inputs = sharding.Sharded.of(oracle, mesh), sharding.place(inputs, mesh)
+    if mesh is None:
+        oracle = placed = placement.on_default_device(given)
+    else:
+        oracle, inputs = sharding.Sharded.of(given, mesh), placement.place(inputs, mesh)
         placed = oracle.inner
-    if tracing:
+    if _control.is_tracing():
         # The runner may close over tracers, which a lasting cache must not hold.
-        return jax.jit(lambda *arguments: _whole(runner, *arguments))(oracle, *inputs)
+        whole = functools.partial(_whole, runner)
+        return jax.jit(lambda *arguments: sharding.apply(whole, *arguments))(oracle, *inputs)
 
     def advance(state: Any, work: int) -> tuple[Any, Any, Result]:
         if mesh is not None:
-            state = sharding.place(state, mesh)
+            state = placement.place(state, mesh)
         return jax.block_until_ready(_slice(runner, state, oracle, np.int32(work)))
 
     with contextlib.ExitStack() as stack:
@@ -166,3 +164,41 @@ def drive(
     if budget > UNLIMITED:
         return result._replace(samples=np.int64(state.drawn.exact()))  # type: ignore[arg-type]
     return result
+
+
+@_control.allowing_transfers
+def drive(
+    runner: Runner,
+    oracle: Oracle,
+    params: Tree,
+    key: jax.Array,
+    budget: int,
+    *,
+    mesh: Mesh | None,
+    checkpoint: Folder | None,
+    progress: bool,
+) -> Result:
+    if _control.is_tracing() and checkpoint is not None:
+        raise ValueError(
+            "checkpoint= cannot be used under jit or vmap; call the driver directly, which "
+            "compiles it all the same."
+        )
+    path = None if checkpoint is None else folder.locate(checkpoint)
+    oracle, inputs = as_oracle(oracle), (_tree.gathered(params), key, Tally.of(budget))
+    home = placement.choose(mesh, oracle, params)
+    hosts = Hosts(home if isinstance(home, Mesh) else None)
+    run = functools.partial(
+        _run, runner=runner, hosts=hosts, budget=budget, path=path, progress=progress
+    )
+    # A state may hold NaN for what is not yet known. A NaN that matters shows in the status.
+    with jax.debug_nans(False):
+        result = placement.on_mesh(run, home, oracle, inputs)
+        answer, errors = _tree.sharded_like(result.params, params), result.standard_errors
+        errors = None if errors is None else _tree.sharded_like(errors, params)
+    debugging = jax.config.jax_debug_nans and not _control.is_tracing()  # type: ignore[attr-defined]
+    if debugging and int(result.status) == Status.NOT_FINITE:
+        raise FloatingPointError(
+            f"The run met a NaN or an infinity within {int(result.samples):,} samples; call the "
+            "loss on the data directly, where jax.debug_nans can name the operation."
+        )
+    return result._replace(params=answer, standard_errors=errors)

@@ -43,11 +43,12 @@ def _weights(axis: int, start: int, count: int) -> np.ndarray:
 
 def _weighted_sum(part: np.ndarray, corner: Sequence[int]) -> int:
     """Σ entry·Π weights modulo 2^64, over the part of an array that starts at `corner`."""
+    dtype = jax.dtypes.canonicalize_dtype(part.dtype)  # As a run will see it.
     # Words of at most half the sum's width, or pairs of flipped signs would cancel.
-    word = np.dtype(f"uint{8 * min(part.dtype.itemsize, 4)}")
+    word = np.dtype(f"uint{8 * min(dtype.itemsize, 4)}")
     rows, total = max(_BLOCK_ENTRIES // math.prod(part.shape[1:]), 1), 0
     for first in range(0, len(part), rows):
-        block = np.ascontiguousarray(part[first : first + rows])
+        block = np.ascontiguousarray(part[first : first + rows], dtype)
         sums = block.view(word).reshape(*block.shape, -1).astype(np.uint64)
         for axis, start in reversed(list(enumerate((corner[0] + first, *corner[1:], 0)))):
             sums = np.dot(sums, _weights(axis, start, sums.shape[-1]))
@@ -68,7 +69,7 @@ def digest(array: Any) -> str:
     total = sum(_weighted_sum(np.atleast_1d(x), corner or [0]) for x, corner in parts if x.size)
     if not getattr(array, "is_fully_addressable", True):
         total = sum(row[0] for row in Hosts(array.sharding.mesh).gather([total % 2**64]))
-    return _hash(array.dtype.name, array.shape, total % 2**64)
+    return _hash(jax.dtypes.canonicalize_dtype(array.dtype).name, array.shape, total % 2**64)
 
 
 class _Reader:

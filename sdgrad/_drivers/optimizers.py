@@ -10,7 +10,7 @@ import optax
 from sdgrad import _tree
 from sdgrad._methods import states
 from sdgrad._methods.restart import RestartState
-from sdgrad._methods.sparsify import SparsifyState
+from sdgrad._methods.sparsify import SparsifyState, hasten
 from sdgrad._tree import Tree
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -56,7 +56,10 @@ def _apply(opt: Optimizer, gradient: Tree, state: Any, params: Tree, **extra: An
 
 
 def _with_loss(loss: Loss, gradient: Tree, params: Tree) -> dict[str, Any]:
-    return {"value": loss(params), "grad": _tree.conjugate(gradient), "value_fn": loss}
+    def value_fn(params: Tree, end_stage: Any = None) -> jax.Array:
+        return loss(params)  # A line search refuses any argument that this does not take.
+
+    return {"value": loss(params), "grad": _tree.conjugate(gradient), "value_fn": value_fn}
 
 
 def made_up_loss(params: Tree) -> jax.Array:
@@ -103,6 +106,7 @@ def step(
         updates, state = update(opt, gradient, state, params, loss, end_stage=last)
         return optax.apply_updates(params, updates), state
 
+    state = hasten(state, last)
     if not _accumulated(state):
         return take(gradient, params, state)
 

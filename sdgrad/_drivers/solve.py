@@ -79,10 +79,25 @@ def query(
 
 
 def _batch_loss(oracle: Oracle, key: jax.Array, size: Size, params: Tree) -> jax.Array:
-    raise TypeError(
-        "opt needs the loss's value, but this oracle gives only gradients; choose an optimizer "
-        "that needs no value or value_fn."
-    )
+    """The loss on the batch that `key` draws. It has a first derivative."""
+    # The gradient of s·loss in s is the loss, so one question gives both.
+    scaled = oracle._with_loss(lambda loss: lambda pair, batch: pair[0] * loss(pair[1], batch))
+    if scaled is None:
+        raise TypeError(
+            "opt needs the loss's value, but this oracle gives only gradients; build it with "
+            "from_loss or from_arrays, or choose an optimizer that needs no value."
+        )
+
+    def both(point: Tree) -> tuple[jax.Array, Tree]:
+        return scaled.gradient(key, [(jnp.ones((), _tree.wide_dtype(point)), point)], [1.0], size)
+
+    def with_slope(points: tuple[Tree], tangents: tuple[Tree]) -> tuple[jax.Array, jax.Array]:
+        value, gradient = both(*points)
+        return value, _tree.dot(gradient, *tangents)
+
+    loss = jax.custom_jvp(lambda point: both(point)[0])
+    loss.defjvp(with_slope)
+    return loss(params)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -270,8 +285,8 @@ def _rehearse(opt: optax.GradientTransformationExtraArgs, params: Tree, shape: T
 
 def _first_batch(opt: optax.GradientTransformationExtraArgs, params: Tree) -> int | None:
     """The first stage's batch size, unless it is traced."""
-    with jax.ensure_compile_time_eval():
-        state = optimizers.init(opt, params)
+    with _control.eagerly():
+        state = optimizers.init(opt, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), params))
         if not restart.stage_batch_sizes(state):
             raise ValueError(
                 "batch_size is missing; pass it to solve, or by stage to restart, multistage_sge, "
@@ -332,7 +347,7 @@ def solve(
     method = restart.check_transformation(opt)
     if isinstance(params, optax.LookaheadParams):
         params = params.slow
-    params, key, budget = drive.check_run(params, key, budget)
+    params, key, budget = drive.check_run(params, key, budget, real=False)
     if batch_size is not None:
         batch_size = _checks.count("batch_size", batch_size, most=BASE)
     first = batch_size or _first_batch(method, params) or 1

@@ -1,21 +1,21 @@
 """Monte Carlo trials."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 from sdgrad import _checks, _compat, _control, _memory
-from sdgrad._drivers import sharding
+from sdgrad._drivers import placement
 from sdgrad._tree import Tree
 
-# `vmap` pays while a chunk's largest array stays in cache, and only costs memory beyond that.
-_CHUNK_BYTES = 2**22
+# `vmap` pays until a chunk's largest array, and the one made from it, fill the device's chunk.
+_ARRAYS_AT_ONCE = 2
 
 
 class Deciles(NamedTuple):
@@ -29,6 +29,24 @@ def _largest_array(jaxpr: jax.extend.core.Jaxpr) -> int:
     return max([1, *sizes, *map(_largest_array, _compat.subjaxprs(jaxpr))])
 
 
+def _stack(run: Callable[[jax.Array], Tree], keys: jax.Array) -> Tree:
+    if len(keys) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], run(keys[0]))
+    # Under `vmap` the `rbg` kinds draw for all trials from the first one's key.
+    one_by_one = "rbg" in str(keys.dtype)
+    return jax.lax.map(run, keys) if one_by_one else jax.vmap(run)(keys)
+
+
+def _spread(run: Callable[[jax.Array], Tree], mesh: Any, keys: jax.Array) -> Tree:
+    def share(keys: jax.Array) -> Tree:
+        own = keys.reshape(mesh.size, -1)[jax.lax.axis_index(mesh.axis_names)]
+        return jax.lax.all_gather(_stack(run, own), mesh.axis_names, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(keys)
+
+
+@_control.allowing_transfers
 def trials(
     run: Callable[[jax.Array], Tree],
     key: jax.Array,
@@ -53,39 +71,36 @@ def trials(
     >>> trials(lambda key: jax.random.normal(key, (3,)), jax.random.key(0), 50).shape
     (50, 3)
     """
-    count = _checks.count("count", count)
-    devices = 1 if mesh is None else sharding.automatic(mesh).size
-    trial = jax.jit(lambda index: run(jax.random.fold_in(key, index)))
+    count, typed = _checks.count("count", count), _checks.key(key)
+    mesh = placement.choose(mesh, None, None)  # type: ignore[assignment]
+    raw = typed is not key
+    trial = jax.jit(lambda key: run(jax.random.key_data(key) if raw else key))
     if chunk_size is None:
-        largest = _largest_array(trial.trace(np.int32(0)).jaxpr.jaxpr)
-        chunk_size = max(_CHUNK_BYTES // largest, 1)
+        largest = _largest_array(trial.trace(typed).jaxpr.jaxpr)
+        chunk_size = max(_memory.chunk_bytes() // (_ARRAYS_AT_ONCE * largest), 1)
+    devices = mesh.size if mesh else 1
     chunks = -(-count // (_checks.count("chunk_size", chunk_size) * devices))
     width = -(-count // (chunks * devices))  # Even chunks waste the least on padding.
-
-    def chunk(indices: jax.Array) -> Tree:
-        if width > 1:
-            return jax.vmap(trial)(indices)
-        return jax.tree.map(lambda leaf: leaf[None], trial(indices[0]))
-
-    if mesh is not None:
-        mesh = sharding.automatic(mesh)
-        spec = PartitionSpec(mesh.axis_names)
-        chunk = jax.shard_map(chunk, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    compiled = jax.jit(chunk, out_shardings=mesh and NamedSharding(mesh, PartitionSpec()))
     indices = np.minimum(np.arange(chunks * devices * width, dtype=np.int32), count - 1)
-    parts = indices.reshape(chunks, -1)
-    if _control.is_tracing():
-        stacked = jax.lax.map(compiled, parts)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
 
-    results = []
-    with tqdm(total=count, unit=" trials", disable=not progress) as bar:
-        for part in parts:
-            results.append(jax.block_until_ready(compiled(part)))
-            if mesh is not None and mesh.is_multi_process:
-                results[-1] = jax.tree.map(lambda leaf: leaf.addressable_data(0), results[-1])
-            bar.update(min(len(part), count - bar.n))
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
+    def run_all(mesh: Any, key: jax.Array) -> Tree:
+        @jax.jit
+        def chunk(key: jax.Array, part: jax.Array) -> Tree:
+            keys = jax.lax.map(lambda index: jax.random.fold_in(key, index), part)
+            return _spread(trial, mesh, keys) if mesh else _stack(trial, keys)
+
+        parts = indices.reshape(chunks, -1)
+        if _control.is_tracing():
+            stacked = jax.lax.map(lambda part: chunk(key, part), parts)
+            return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
+        results = []
+        with tqdm(total=count, unit=" trials", disable=not progress) as bar:
+            for part in parts:
+                results.append(jax.block_until_ready(chunk(key, part)))
+                bar.update(min(len(part), count - bar.n))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
+
+    return placement.on_mesh(run_all, mesh, typed)
 
 
 def deciles(values: Tree) -> Deciles:

@@ -12,6 +12,8 @@ from sdgrad._methods.restart import PerStage, RestartState, check_transformation
 from sdgrad._tree import Tree
 from sdgrad.sparsity import Structure
 
+_OVERDUE = 2**31 - 1  # Where a count of steps saturates.
+
 
 class SparsifyState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
@@ -22,6 +24,17 @@ class SparsifyState(NamedTuple):
 
     def answer(self, params: Tree) -> Tree:
         return states.answer_unless(states.plain(self.step) == 0, self.inner, params)
+
+
+def hasten(state: optax.OptState, now: jax.Array) -> optax.OptState:
+    """If `now`, has the next update project, even inside a wrapper that drops `end_stage`."""
+
+    def mark(node: Any) -> Any:
+        if not isinstance(node, SparsifyState):
+            return node
+        return node._replace(step=jnp.where(now, _OVERDUE, node.step))
+
+    return jax.tree.map(mark, state, is_leaf=lambda node: isinstance(node, SparsifyState))
 
 
 def check_structure(structure: Structure) -> None:
@@ -71,7 +84,7 @@ def sparsify(
             due = jnp.any(jnp.stack(ended))
         else:
             due = state.step >= length(state.count) - 1
-        due |= extra_args.get("end_stage", False)
+        due |= (state.step == _OVERDUE) | extra_args.get("end_stage", False)
 
         def project(updates: Tree) -> Tree:
             answer = states.eval_params(inner, _tree.add(params, updates))

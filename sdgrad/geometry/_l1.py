@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sdgrad import _checks, _tree
+from sdgrad import _checks, _control, _tree
 from sdgrad._layout import PerLeaf
 from sdgrad._tree import Tree
 from sdgrad.geometry._ball import within
@@ -65,7 +65,7 @@ class ConstrainedL1(L1):
     def check(self, params: Tree) -> None:
         if _tree.is_complex(params):
             return self._refuse_a_complex_box()
-        with jax.ensure_compile_time_eval():
+        with _control.eagerly():
             lower, upper = self._box(jax.tree.map(lambda x: np.zeros(jnp.shape(x)), params))
             if isinstance(lower <= upper, jax.core.Tracer):
                 return

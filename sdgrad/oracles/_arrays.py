@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 from sdgrad import _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Access, Loss, Oracle, Size, static
-from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+from sdgrad.oracles._batched import Batched, ascent, check_function, check_microbatch, weighted_sum
 from sdgrad.oracles._held import CHUNK_ROWS, Held, Place, Request, Rows, compact
 
 
@@ -25,14 +26,11 @@ class Arrays(Batched):
     def _pick(self, key: jax.Array, rows: int) -> jax.Array:
         return jax.random.randint(key, (rows,), 0, self.rows)
 
-    def _gather(self, indices: jax.Array) -> Tree:
-        return jax.tree.map(lambda column: jnp.take(column, indices, 0, mode="clip"), self.data)
-
     def draw(self, key: jax.Array, rows: int) -> Tree:
-        return self._gather(self._pick(key, rows))
+        return _tree.take_rows(self.data, self._pick(key, rows))
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
-        return weighted_sum(lambda point: jax.grad(self.loss)(point, batch), points, weights)
+        return weighted_sum(lambda point: ascent(self.loss)(point, batch), points, weights)
 
     def _row_function(self) -> tuple[Callable[[Tree, Tree], Any], bool]:
         return self.loss, True
@@ -61,14 +59,8 @@ class Arrays(Batched):
         arguments = (self.loss, True, self.data, index, count, request, place)
         return use(Rows(*arguments, in_pieces=False, microbatch=self.microbatch))
 
-    def _partition(self, devices: int, axes: tuple[str, ...]) -> tuple[Oracle, Tree]:
-        def pad(column: jax.Array) -> jax.Array:
-            missing = -len(column) % devices
-            widths = [(0, missing)] + [(0, 0)] * (column.ndim - 1)
-            return jnp.pad(column, widths) if missing else column
-
-        padded = jax.tree.map(pad, self)
-        return padded, jax.tree.map(lambda _: PartitionSpec(axes), padded)
+    def _layout(self, axes: tuple[str, ...]) -> Tree:
+        return jax.tree.map(lambda _: PartitionSpec(axes), self)
 
     def _share(
         self,
@@ -93,17 +85,27 @@ class Arrays(Batched):
 
             def add_block(index: jax.Array, total: Tree) -> Tree:
                 places = index * block + jnp.arange(block)
-                singles = self._gather(local[order[places]][:, None])
+                singles = _tree.take_rows(self.data, local[order[places]][:, None])
 
                 def loss(point: Tree) -> jax.Array:
                     losses = jax.vmap(self.loss, (None, 0))(point, singles)
                     return jnp.sum(jnp.where(places < count, losses, 0)) / rows
 
-                return _tree.add(total, weighted_sum(jax.grad(loss), points, weights))
+                return _tree.add(total, weighted_sum(ascent(loss), points, weights))
 
             return jax.lax.fori_loop(0, -(-count // block), add_block, zero)
 
         return self._mean(piece, key, size, zero)
+
+
+def _keep(column: Any) -> Any:
+    """With several devices a host array stays there, until a run says where its rows go."""
+    if isinstance(column, jax.Array) or jax.device_count() == 1 or np.ndim(column) == 0:
+        return jnp.asarray(column)
+    if isinstance(column, np.memmap):
+        return np.asarray(column)
+    # A copy, since later changes to the caller's array must not reach the oracle.
+    return np.array(column, jax.dtypes.canonicalize_dtype(np.asarray(column).dtype))
 
 
 def from_arrays(
@@ -114,11 +116,11 @@ def from_arrays(
     Args:
         loss: `loss(params, batch)`, a mean over rows. A batch has the structure of `data`.
         data: a pytree of arrays with the same first axis, such as `(X, y)`. On a mesh, each device
-            holds its own rows.
+            holds its own rows, which go straight to it from the host.
         microbatch: as in `from_loss`.
     """
     check_function("loss", loss, "(params, batch)")
-    data = jax.tree.map(jnp.asarray, data)
+    data = jax.tree.map(_keep, data)
     lengths = [len(column) if column.ndim else 0 for column in jax.tree.leaves(data)]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise ValueError(

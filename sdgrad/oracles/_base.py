@@ -49,7 +49,8 @@ class Oracle(abc.ABC):
     ) -> Tree:
         """Σ weights[i]·G(points[i]), where G averages over one fresh batch of `size` observations.
 
-        There are one or two points. `size` may be traced.
+        There are one or two points. `size` may be traced. For complex points G is the direction of
+        ascent, which is the conjugate of what `jax.grad` gives.
         """
 
     def _access(self, params: Tree) -> Access:
@@ -71,9 +72,9 @@ class Oracle(abc.ABC):
         """
         return self
 
-    def _partition(self, devices: int, axes: tuple[str, ...]) -> tuple["Oracle", Tree]:
-        """The oracle made ready for a mesh, and how its arrays are laid out on it."""
-        return self, jax.tree.map(lambda _: PartitionSpec(), self)
+    def _layout(self, axes: tuple[str, ...]) -> Tree:
+        """How its arrays lie on a mesh. Rows that are split are padded to go round evenly."""
+        return jax.tree.map(lambda _: PartitionSpec(), self)
 
     def _share(
         self,

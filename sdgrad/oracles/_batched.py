@@ -9,15 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sdgrad import _checks, _memory, _random, _tree
+from sdgrad import _checks, _control, _memory, _random, _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Access, Oracle, Size, static
 from sdgrad.oracles._held import CHUNK_ROWS, PIECE, Held, Place, Request, Rows
 from sdgrad.oracles._vetting import Pooling, pooling
 
-# Small enough to stay in cache between SGE's two gradients.
-MICROBATCH_BYTES = 2**23
-MICROBATCH_ROWS = 4096
+# A row counts as at least this, for what the loss makes of it.
+_LEAST_ROW_BYTES = 2**11
+# Between a large microbatch and the caller's pieces, each size is this much smaller than the last.
+_PIECE_RATIO = 8
+_LARGEST_BATCH = 2**30  # Sizes are 32-bit.
 
 
 def check_microbatch(microbatch: int | None) -> int | None:
@@ -27,6 +29,11 @@ def check_microbatch(microbatch: int | None) -> int | None:
 def check_function(name: str, function: Any, signature: str) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}; pass {name}{signature}.")
+
+
+def ascent(loss: Callable[..., jax.Array]) -> Callable[..., Tree]:
+    """`jax.grad`, conjugated as optax's updates expect."""
+    return lambda *arguments: _tree.conjugate(jax.grad(loss)(*arguments))
 
 
 def weighted_sum(
@@ -65,6 +72,7 @@ class Batched(Oracle):
     def _pooling(self, params: Tree, row: Tree) -> Pooling:
         return pooling(self._row_function()[0], params, row)
 
+    @_control.allowing_transfers
     def _access(self, params: Tree) -> Access:
         one, two = (
             jax.eval_shape(functools.partial(self.draw, rows=rows), jax.random.key(0))
@@ -126,22 +134,32 @@ class Batched(Oracle):
 
         return self._mean(piece, key, size, _tree.zeros(points[0]))
 
+    def _piece_sizes(self, most: int) -> set[int]:
+        """The static sizes, up to `most`, from which any traced size is made."""
+        last, wanted = self.pieces[-1], set(self.pieces)
+        # On a CPU, larger pieces than the caller's cost compilation and gain little.
+        if self.microbatch or jax.default_backend() != "cpu":
+            rows = min(most, _LARGEST_BATCH)
+            while rows > max(self.pieces):
+                wanted.add(rows)
+                rows //= _PIECE_RATIO
+        divisor = next(rows for rows in range(min(last, most), 0, -1) if last % rows == 0)
+        return {min(rows, most) // divisor * divisor for rows in wanted}
+
     def _mean(
         self, piece: Callable[[jax.Array, int], Tree], key: jax.Array, size: Size, zero: Tree
     ) -> Tree:
         """Averages `piece` over microbatches that add up to exactly `size` rows."""
         row_bytes = _memory.footprint(jax.eval_shape(lambda: self.draw(key, 1)))
-        fitting = min(max(MICROBATCH_BYTES // max(row_bytes, 1), 1), MICROBATCH_ROWS)
+        fitting = max(_memory.chunk_bytes() // max(row_bytes, _LEAST_ROW_BYTES), 1)
         most = self.microbatch or 2 ** (fitting.bit_length() - 1)
         if isinstance(size, int):
-            _memory.require("One microbatch", min(size, most) * row_bytes, "lower microbatch")
-            if size <= most:
-                return piece(key, size)
-            sizes = {most, size % most} - {0}
+            sizes = {min(size, most), size % most} - {0}
         else:
-            last = self.pieces[-1]
-            divisor = next(rows for rows in range(min(last, most), 0, -1) if last % rows == 0)
-            sizes = {min(rows, most) // divisor * divisor for rows in self.pieces}
+            sizes = self._piece_sizes(most)
+        _memory.require("One microbatch", max(sizes) * row_bytes, "lower microbatch")
+        if isinstance(size, int) and size <= most:
+            return piece(key, size)
 
         def add_piece(rows: int, start: Size, index: jax.Array, total: Tree) -> Tree:
             mean = piece(_random.derive(key, start + index * rows), rows)

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sdgrad import _control, _tree
+from sdgrad import _control, _memory, _tree
 from sdgrad._tree import Tree, matmul
 
 # Samplers are asked for this many rows at a time. One size compiles the sampler once, whatever
 # the budget, and at this one a call's overhead is small beside its work.
 PIECE = 32
-# A pass reads chunks of at most this many rows, whose gradients take at most this many bytes:
-# enough for fast matrix products, and few enough to stay in cache.
-CHUNK_ROWS, CHUNK_BYTES = 512, 2**23
+# A pass reads chunks of at most this many rows, which is enough for fast matrix products, and
+# fewer if their gradients would not fit the platform's chunk.
+CHUNK_ROWS = 512
 # A secant is as long as changes the rows' slopes by this part of their size. For the absolute
 # loss, that is the share of rows that cross the kink: shorter is noisier, and longer is biased.
 SECANT_CHANGE = 0.2
@@ -151,7 +151,7 @@ class Rows(Held):
         self._function, self._is_loss, self._source = function, is_loss, source
         self._span, self._model, self._total = request.span, request.start, place.total
         self._start = _tree.flatten(request.start)
-        fitting = min(microbatch or CHUNK_BYTES // (4 * self._start.size), CHUNK_ROWS)
+        fitting = min(microbatch or _memory.chunk_bytes() // (4 * self._start.size), CHUNK_ROWS)
         self._rows = 2 ** (max(fitting, PIECE).bit_length() - 1)
         self._index, self._count = index, count
 
@@ -176,7 +176,7 @@ class Rows(Held):
         """Rows and their weights. Past the end, earlier rows come again with no weight."""
         places = first + jnp.arange(self._rows, dtype=jnp.int32)
         index = self._index.at[places % jnp.maximum(self._count, 1)].get(mode="clip")
-        rows = jax.tree.map(lambda column: jnp.take(column, index, 0, mode="clip"), self._source)
+        rows = _tree.take_rows(self._source, index)
         return rows, (places < self._count).astype(self._start.dtype)
 
     def _sum(self, term: Callable[[Tree, jax.Array], Tree]) -> Tree:

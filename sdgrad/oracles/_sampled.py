@@ -8,7 +8,7 @@ import jax
 
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Loss, Oracle, static
-from sdgrad.oracles._batched import Batched, check_function, check_microbatch, weighted_sum
+from sdgrad.oracles._batched import Batched, ascent, check_function, check_microbatch, weighted_sum
 from sdgrad.oracles._vetting import check_sampler
 
 
@@ -20,10 +20,11 @@ class Sampled(Batched):
     is_loss: bool = static()
 
     def draw(self, key: jax.Array, rows: int) -> Tree:
-        return self.sample(key, rows)
+        with jax.default_matmul_precision("highest"):  # Rounded responses would floor the error.
+            return self.sample(key, rows)
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
-        operator = jax.grad(self.function) if self.is_loss else self.function
+        operator = ascent(self.function) if self.is_loss else self.function
         return weighted_sum(lambda point: operator(point, batch), points, weights)
 
     def _row_function(self) -> tuple[Callable[[Tree, Tree], Any], bool]:
@@ -45,7 +46,8 @@ def from_loss(
         loss: `loss(params, batch)`, a mean over the batch's rows.
         sample: `sample(key, size)`, a batch of independent rows drawn from `key`. `size` is a
             Python int.
-        microbatch: the most rows held at once. By default about 8 MB of them, which suits a CPU.
+        microbatch: the most rows held at once. By default 8 MB of them on a CPU, and 256 MB on an
+            accelerator.
 
     >>> import jax, jax.numpy as jnp
     >>> oracle = from_loss(
@@ -71,6 +73,7 @@ def from_operator(
 
     Args:
         operator: `operator(params, batch)`, the mean of 𝒢 over the rows, shaped like `params`.
+            If they are complex, it is the direction of ascent: the conjugate of `jax.grad`.
         sample, microbatch: as in `from_loss`.
     """
     check_function("operator", operator, "(params, batch)")

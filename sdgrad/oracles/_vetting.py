@@ -49,7 +49,7 @@ def check_sampler(sample: Callable[[jax.Array, int], Tree]) -> None:
         return
     if _memory.footprint(traced.out_avals) > _LARGEST_TRIAL_BYTES:
         return
-    with jax.ensure_compile_time_eval():
+    with _control.eagerly():
         batches = [jax.tree.leaves(sample(jax.random.key(0), size)) for size in (2, 2, 3)]
     for one, again, longer in zip(*batches, strict=True):
         if isinstance(one, jax.core.Tracer):
