@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sdgrad import _checks, _tree
+from sdgrad import _checks, _control, _tree
 from sdgrad._adaptive.feasible import Feasible, Kind
 from sdgrad._adaptive.policy import Policy
 from sdgrad._adaptive.refinement import Refiner
@@ -88,7 +88,7 @@ def _check_bounds(structure: Structure, feasible: Feasible, params: Tree) -> Fea
             "geometry must be free, or bound each coordinate of top_k or top_groups; pass e.g. "
             "sdgrad.geometry.l1(lower=0), or use solve with sge_sr for other sets."
         )
-    with jax.ensure_compile_time_eval():
+    with _control.eagerly():
         model = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
         nearest = _tree.split(feasible.project(_tree.flatten(model), model), model)
         exempt = structure.restrict(structure.support(model, 1, 0, 0.0), nearest)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sdgrad import _tree
+from sdgrad import _control, _tree
 from sdgrad._adaptive import summary
 from sdgrad._tree import Tree, matmul
 from sdgrad.geometry import Geometry
@@ -53,7 +53,7 @@ class Feasible:
             return Feasible(geometry, Kind.FREE)
         general = Feasible(geometry, Kind.PROJECTED)
         model = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False), jax.transfer_guard("allow"):
+        with _control.eagerly(), jax.debug_nans(False):
             clips = general._clips(model)
             known = not isinstance(clips, jax.core.Tracer) and bool(clips)
         return Feasible(geometry, Kind.BOX) if known else general
