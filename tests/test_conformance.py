@@ -80,6 +80,10 @@ def expected(make, leaf=None):
     return run(make(RATE, params), params)[0]
 
 
+def plain_sgd(rate, _):
+    return optax.sgd(0.1)
+
+
 def assert_close(found, wanted):
     chex.assert_trees_all_close(found, wanted, rtol=2e-5, atol=2e-6)
 
@@ -157,7 +161,7 @@ def test_inside_chain_multisteps_and_apply_if_finite(make):
 
 
 def test_inside_masked_and_partition(make):
-    own, plain = make(RATE, PARAMS["w"]), run(optax.sgd(0.1), PARAMS["b"])[0]
+    own, plain = make(RATE, PARAMS["w"]), expected(plain_sgd, "b")
     split = optax.partition({"ours": own, "sgd": optax.sgd(0.1)}, {"w": "ours", "b": "sgd"})
     masks = optax.chain(
         optax.masked(own, {"w": True, "b": False}),
@@ -345,8 +349,10 @@ def test_inject_hyperparams_takes_stage_settings():
 )
 def test_a_new_stage_forgets_a_nan(inner):
     opt = sdgrad.restart(inner, 2)
-    poisoned = run(opt, times=jnp.array([jnp.nan, jnp.nan]))[1]
-    assert_close(run(opt, state=poisoned)[0], run(opt)[0])
+    stages = jax.jit(lambda state, times: run(opt, times=times, state=state))
+    fresh, times = opt.init(PARAMS), np.arange(4, dtype="float32")
+    poisoned = stages(fresh, times * np.nan)[1]
+    assert_close(stages(poisoned, times)[0], stages(fresh, times)[0])
 
 
 def test_wrappers_forward_extra_arguments():

@@ -8,6 +8,7 @@ import optax
 import pytest
 import reference
 import scipy.optimize
+import threadpoolctl
 
 from sdgrad import geometry, sparsity
 
@@ -63,6 +64,13 @@ def numeric_gradient(function, x):
     return np.array([function(x + 1e-7 * e) - function(x - 1e-7 * e) for e in np.eye(N)]) / 2e-7
 
 
+def minimize(*arguments, **options):
+    with threadpoolctl.threadpool_limits(
+        1, "blas"
+    ):  # Idle threads would spin for most of the time.
+        return scipy.optimize.minimize(*arguments, **options)
+
+
 @pytest.mark.parametrize("name", PROXES)
 def test_prox_agrees_with_scipy(name):
     space, omega, lower, upper, radius = PROXES[name]
@@ -81,11 +89,13 @@ def test_prox_agrees_with_scipy(name):
             return pull @ x + omega(x - center)
 
         # With z = plus − minus the ball is one linear constraint.
-        best = scipy.optimize.minimize(
+        best = minimize(
             lambda parts, objective=objective: objective(parts[:N] - parts[N:]),
             np.concatenate([np.maximum(point, 0), np.maximum(-point, 0)]),
             method="SLSQP",
-            jac="3-point",
+            jac=lambda parts, objective=objective: np.kron(
+                [1, -1], numeric_gradient(objective, parts[:N] - parts[N:])
+            ),
             bounds=[(0, limit) for limit in (*upper, *-lower)],
             constraints=[scipy.optimize.LinearConstraint(np.ones(2 * N), ub=radius or 1e3)],
             options={"ftol": 1e-15, "maxiter": 1000},

@@ -419,8 +419,10 @@ def test_estimate_noise(geometry, coordinates):
 
 def test_estimate_noise_from_two_draws_of_opposite_sign():
     # Their unbiased variance is 2·(1 + ‖x‖²), and the gap is ‖x‖²/2.
-    oracle = Oracle(lambda x: x + 5, lambda x: jnp.sqrt(1 + x @ x) * jnp.array([1, 0, 0]))
-    assert estimate(oracle=oracle, samples=2, key=jax.random.key(1)) == pytest.approx((4, 2**0.5))
+    oracle = Oracle(lambda x: x + 5, lambda x: jnp.sqrt(1 + x @ x.conj()) * jnp.array([1, 0, 0]))
+    where = {"reference": {"x": np.zeros(3, complex)}, "points": [{"x": np.array([0, 1, 2j])}]}
+    found = estimate(oracle=oracle, samples=2, key=jax.random.key(1), **where)
+    assert found == pytest.approx((4, 2**0.5))
 
 
 def test_estimate_noise_of_additive_noise_has_no_growth():

@@ -105,7 +105,7 @@ def estimate_noise(
 
 def _floats(name: str, params: Any) -> Any:
     params = jax.tree.map(jnp.asarray, params)
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(params)):
+    if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(params)):
         raise TypeError(f"{name} must hold floating-point arrays; cast it with astype(float).")
     return params
 
@@ -142,7 +142,7 @@ def _gap(oracle: Any, point: Any, reference: Any, key: jax.Array, samples: int) 
         between = jax.tree.map(lambda x, h: x + t.astype(h.dtype) * h, reference, move)
         # On one batch, the noise common to both gradients cancels.
         change = oracle.gradient(key, (between, reference), (1.0, -1.0), samples)
-        return jnp.asarray(optax.tree.vdot(change, move))
+        return jnp.real(optax.tree.vdot(change, move))
 
     keys = jax.random.split(key, _QUADRATURE_NODES)
     return jnp.sum(jax.lax.map(slope, (keys, jnp.asarray((nodes + 1) / 2))) * weights / 2)
