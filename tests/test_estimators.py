@@ -18,7 +18,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from sdgrad.estimators import SparseClassifier, SparseRegressor
+from sdgrad.estimators import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseCox,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 DESIGNS = {
     "independent": lambda X, random: X,
@@ -39,7 +45,18 @@ def problem(rows, columns, size, design="independent", seed=0):
 
 
 @pytest.mark.parametrize(
-    "model", [SparseRegressor(), SparseRegressor(loss="huber"), SparseClassifier()], ids=repr
+    "model",
+    [
+        *(
+            SparseRegressor(loss=loss)
+            for loss in ("squared", "huber", "poisson", "gamma", "quantile")
+        ),
+        SparseClassifier(),
+        SparseCox(),
+        SparseRegressorCV(),
+        SparseClassifierCV(),
+    ],
+    ids=repr,
 )
 def test_scikit_learns_checks(model):
     check_estimator(model, on_skip=None)

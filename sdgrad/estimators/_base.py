@@ -49,14 +49,19 @@ class SparseModel(BaseEstimator):
         These are conditional on the support: they take no account of the search that chose it.
         """
         check_is_fitted(self, "coef_")
-        names = getattr(self, "feature_names_in_", None)
-        names = [f"x{j}" if names is None else str(names[j]) for j in self.support_]
+        names = self._names(self.support_)
         coef = np.atleast_2d(self.coef_)[:, self.support_].T
         coef = np.vstack([np.broadcast_to(self.intercept_, coef.shape[1]), coef])
         first = 0 if self.fit_intercept else 1
         title = f"{type(self).__name__}: {self.support_.size} of {self.n_features_in_} features"
+        if any(getattr(self, "shrinkage_", ())):
+            title += "\nShrinkage biases the coefficients and intervals to zero."
         table = ["intercept", *names][first:], self._outputs(), coef[first:], self._errors[first:]
         return _report.report(title, *table, self.n_features_in_)
+
+    def _names(self, features: np.ndarray) -> list[str]:
+        names = getattr(self, "feature_names_in_", None)
+        return [f"x{j}" if names is None else str(names[j]) for j in features]
 
     def _outputs(self) -> list[str]:
         """A heading for each output's table."""
@@ -173,7 +178,7 @@ class SparseModel(BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=_CALLER,
             )
-        if task.size is None and (doubtful := _owed_to_repeats(task, solution, weights)):
+        if self._is_tested(task) and (doubtful := _owed_to_repeats(task, solution, weights)):
             warnings.warn(
                 f"sample_weight holds whole numbers, which count repeated rows, and {doubtful} of "
                 f"the {solution.support.size} features kept are significant only for that reason. "
@@ -182,11 +187,18 @@ class SparseModel(BaseEstimator):
                 stacklevel=_CALLER,
             )
 
+    def _is_tested(self, task: Task) -> bool:
+        """Whether the size rests on the features' significance."""
+        return task.size is None
+
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = self._validate(X, reset=False)
         with self._naming_columns():
             _inputs.check_finite(X)
+        return self._linear(X)
+
+    def _linear(self, X: Any) -> np.ndarray:
         return linear(X, np.atleast_2d(self.coef_)) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:

@@ -30,6 +30,7 @@ class Loss:
 
     calibrated: ClassVar[bool] = False  # the model fixes the noise level
     separable: ClassVar[bool] = False  # the optimum may lie at infinity
+    degree: ClassVar[int] = 2  # it scales as this power of the target, if it is equivariant
     rowwise: ClassVar[bool] = True  # it is a sum over rows, so they may be sampled
 
     @property
@@ -67,6 +68,10 @@ class Loss:
 
     def couples(self, outputs: int) -> bool:
         """Whether the outputs compete, so that a row's Hessian is diag(mean) - mean meanᵀ."""
+        return False
+
+    def runs_away(self, columns: Columns, rows: Rows) -> bool:
+        """Whether one column alone shows that the optimum lies at infinity."""
         return False
 
     def hessians(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:

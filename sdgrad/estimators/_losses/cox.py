@@ -97,7 +97,7 @@ class Cox(Loss):
         observed = risk.dying.T @ (means(ones) / self._by_time(ones))
         return self.slope(predictor, rows.target) * features + observed - odds * expected
 
-    def hazards(self, predictor: np.ndarray) -> np.ndarray:
+    def log_hazards(self, predictor: np.ndarray) -> np.ndarray:
         """The logarithm of the cumulative hazard at each event time, for a predictor of zero."""
         return np.log(self._by_time(1 / self._totals(predictor)[1]).cumsum()) - predictor.max()
 

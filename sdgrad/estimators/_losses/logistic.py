@@ -6,7 +6,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sdgrad.estimators._losses.base import TRACE, Loss, Rows
+from sdgrad.estimators._matrix.columns import Columns
 
+_UNANIMOUS = 1 - 1e-12  # up to rounding
 _LEAST_CURVATURE = 1e-14  # keeps the Hessian invertible where every row is decided
 
 
@@ -41,6 +43,11 @@ class Logistic(Loss):
 
     def couples(self, outputs: int) -> bool:
         return outputs > 1
+
+    def runs_away(self, columns: Columns, rows: Rows) -> bool:
+        counted = (rows.weights > 0).astype(float)
+        agreement = columns.products((2 * rows.target - 1) * counted[:, None])
+        return bool((_UNANIMOUS * columns.magnitudes(counted) < np.abs(agreement).T).any())
 
 
 def shares(rows: Rows) -> np.ndarray:

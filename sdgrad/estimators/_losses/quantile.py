@@ -1,7 +1,7 @@
 """The pinball loss: smoothed for the search, and exact in the final fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import optimize, special
@@ -12,12 +12,16 @@ from sdgrad.estimators._matrix.columns import Columns
 
 _RATE = 0.4  # the bandwidth falls as this power of the rows per coefficient, so its bias vanishes
 _LEAST_CURVATURE = 1e-6  # of the kernel's peak; keeps the Hessian invertible far from the kink
+_WIDE = 0.9  # the residuals beyond this quantile may be outliers
+_FINEST = 1e-6  # of the target's spread: Newton's method cannot follow a sharper kink
 _NEAR = 50  # rows per coefficient that the linear program sees at first
 
 
 @dataclass(frozen=True, eq=False)
 class Quantile(Loss):
     """The pinball loss at `level`, convolved with a logistic density of scale `bandwidth`."""
+
+    degree: ClassVar[int] = 1
 
     level: float = 0.5
     bandwidth: Any = 1.0
@@ -28,7 +32,7 @@ class Quantile(Loss):
         return True
 
     def prepared(self, rows: Rows) -> tuple[Self, Rows]:
-        return replace(self, least=least_scale(rows)), rows
+        return replace(self, least=np.maximum(least_scale(rows), _FINEST)), rows
 
     def baseline(self, rows: Rows) -> np.ndarray:
         return quantiles(rows.target, rows.weights, self.level)
@@ -52,7 +56,9 @@ class Quantile(Loss):
     def rescaled(self, predictor: np.ndarray, rows: Rows, size: int, count: float) -> Self:
         residuals = rows.target - predictor
         gaps = np.abs(residuals - quantiles(residuals, rows.weights, 1 / 2))
-        spread = np.maximum(quantiles(gaps, rows.weights, 1 / 2), self.least)
+        # If half the residuals are tied, the others still need a bandwidth that can reach them.
+        usual, wide = (quantiles(gaps, rows.weights, level) for level in (1 / 2, _WIDE))
+        spread = np.maximum(np.maximum(usual, (1 - _WIDE) * wide), self.least)
         return replace(self, bandwidth=spread * min((size + np.log(count + 1)) / count, 1) ** _RATE)
 
     def drift(self, other: Self) -> float:
@@ -91,7 +97,8 @@ class Quantile(Loss):
                 bounds=np.vstack([limits, np.tile([0, np.inf], (bounded.sum(), 1))]),
             )
             if found.success:
-                step = np.maximum(-unit * found.eqlin.marginals, -room)
+                step = -unit * found.eqlin.marginals
+                step = np.where(step + room < _FINEST * unit, -room, step)
                 moved = residual - columns.times(step[:, None])[:, 0]
                 if not np.any(sides[far] * moved[far] < 0):
                     return step

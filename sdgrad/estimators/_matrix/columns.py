@@ -10,6 +10,7 @@ from scipy import sparse
 
 from sdgrad.estimators._matrix import tiles
 from sdgrad.estimators._matrix.design import SAME, require_finite
+from sdgrad.estimators._matrix.pairs import Pairs
 from sdgrad.estimators._matrix.tiles import dense, gather, spans, with_data
 
 INTERCEPT = -1  # the index that stands for the column of ones
@@ -75,6 +76,8 @@ class Columns:
                 other._held = other._held.toarray(order="F")
         elif self._fits(other.index.size):
             return Columns(self._X, self._weights, self._centre, other.index, other.scales)
+        if "_pairs" in vars(self):
+            other._pairs = self._pairs[0], self._pairs[1][position]
         if "plain_gram" in vars(self):
             other.plain_gram = self.plain_gram[np.ix_(position, position)]
         return other
@@ -114,10 +117,10 @@ class Columns:
         return self.gram(self._weights)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """Aᵀ diag(weights) A, for weights that are not negative."""
+        """Aᵀ diag(weights) A, for weights that are not negative if A is dense."""
         if sparse.issparse(self._held):
-            left = self._by_columns
-            return (with_data(left, left.data * weights.take(left.indices)) @ self._held).toarray()
+            pairs, position = self._pairs
+            return pairs.gram(weights).take(position, axis=0).take(position, axis=1)
         if self._held is not None and weights.min() == weights.max():
             return weights[0] * (self._held.T @ self._held)
         return self.outer(np.sqrt(weights)[:, None])
@@ -127,22 +130,27 @@ class Columns:
         outputs = vectors.shape[1]
         size = self.index.size * outputs
         total = np.zeros((size, size))
+        if sparse.issparse(self._held):
+            for one, other in zip(*np.triu_indices(outputs), strict=True):
+                gram = self.gram(vectors[:, one] * vectors[:, other])
+                total[one::outputs, other::outputs] = total[other::outputs, one::outputs] = gram
+            return total
         for span, block in self.blocks(outputs):
-            if sparse.issparse(block):
-                data = block.data[:, None] * vectors[span].repeat(np.diff(block.indptr), axis=0)
-                indices = block.indices[:, None] * outputs + np.arange(outputs)
-                parts = data.ravel(), indices.ravel(), block.indptr * outputs
-                spread = sparse.csr_array(parts, (block.shape[0], size))
-            else:
-                spread = (block.T[:, None, :] * vectors[span].T).reshape(size, len(block)).T
-            total += dense(spread.T @ spread)
+            spread = (block.T[:, None, :] * vectors[span].T).reshape(size, len(block))
+            total += spread @ spread.T
         return total
 
     def squares_times(self, coef: np.ndarray) -> np.ndarray:
         """A² @ coef, with the square taken entry by entry."""
-        if sparse.issparse(self._held):
-            return with_data(self._held, self._held.data**2) @ coef
-        return np.concatenate([(block * block) @ coef for _, block in self.blocks()])
+        return np.concatenate([block @ coef for _, block in self._mapped(np.square)])
+
+    def square_products(self, matrix: np.ndarray) -> np.ndarray:
+        """(A²)ᵀ @ matrix."""
+        return np.sum([block.T @ matrix[span] for span, block in self._mapped(np.square)], axis=0)
+
+    def magnitudes(self, weights: np.ndarray) -> np.ndarray:
+        """|A|ᵀ @ weights."""
+        return np.sum([block.T @ weights[span] for span, block in self._mapped(np.abs)], axis=0)
 
     def take(self, rows: Any) -> np.ndarray:
         """Some rows, dense."""
@@ -155,17 +163,24 @@ class Columns:
         for span in self._spans(self.index.size * copies):
             yield span, self.take(span) if self._held is None else tiles.band(self._held, span)
 
+    def _mapped(self, function: np.ufunc) -> Iterator[tuple[slice, Any]]:
+        if sparse.issparse(self._held):
+            yield slice(None), with_data(self._held, function(self._held.data))
+        else:
+            yield from ((span, function(block)) for span, block in self.blocks())
+
     @cached_property
     def _transposed(self) -> Any:
         return self._held.T
 
     @cached_property
-    def _by_columns(self) -> Any:
-        return self._transposed.tocsr()
+    def _pairs(self) -> tuple[Pairs, np.ndarray]:
+        """Those of these columns or of more, and where these are among them."""
+        return Pairs(self._held), np.arange(self.index.size)
 
     def _like(self, scales: Scales) -> "Columns":
         other = copy(self)
-        for cache in ("plain_gram", "_transposed", "_by_columns"):
+        for cache in ("plain_gram", "_transposed", "_pairs"):
             vars(other).pop(cache, None)
         other.scales, other._held = scales, None
         return other
@@ -257,7 +272,8 @@ def _sparse_columns(X: Any, index: np.ndarray) -> Any:
     held = gather(X, features)
     held = with_data(held, held.data.astype(float, copy=False))
     if features.size < index.size:
-        ones = np.ones(X.shape[0]), np.zeros(X.shape[0], np.int32), np.arange(X.shape[0] + 1)
+        pointers = np.arange(X.shape[0] + 1, dtype=held.indptr.dtype)
+        ones = np.ones(X.shape[0]), np.zeros_like(pointers[1:]), pointers
         held = sparse.hstack([sparse.csr_array(ones, (X.shape[0], 1)), held], format="csr")
     if not held.has_canonical_format:
         held.sum_duplicates()

@@ -1,6 +1,7 @@
 """Every column of the user's matrix, well enough to rank them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,14 @@ class Design:
         self.sparse = sparse.issparse(X)
         self.entries = tiles.entries(X)
         self.small = self.entries <= SMALL
-        self._random = random
+        if self.sparse and self.small:  # SciPy would convert it for every product
+            self.X = tiles.with_data(self.X, self.X.data.astype(float, copy=False))
+        self.binary = self.sparse and tiles.is_binary(X)
+        self._random, self._weights = random, weights / weights.sum()
         self._sampled_rows, self._sampled = np.empty(0, dtype=np.intp), np.empty(0)
         single = not self.sparse and not self.small and np.can_cast(X.dtype, np.float32)
         self._dtype = np.float32 if single else np.float64
-        mean, variance = self._moments(weights / weights.sum())
+        mean, variance = self._moments(self._weights)
         if not centre:
             mean, variance = np.zeros_like(mean), variance + mean**2
         live = variance > (SAME * mean) ** 2
@@ -47,6 +51,14 @@ class Design:
         if single:
             delicate |= (variance * _SINGLE_RANGE < 1) | (variance > _SINGLE_RANGE)
         self._delicate = np.flatnonzero(live & delicate)
+
+    @cached_property
+    def fullness(self) -> np.ndarray:
+        """The share of the rows in which each column is not zero, or 1 if that is none."""
+        shares = np.zeros(self.index.size)
+        for rows, columns, tile in tiles.tiles(self.X, np.float64):
+            shares[columns] += (tile != 0).T @ self._weights[rows]
+        return np.where(shares > 0, shares, 1.0)
 
     def sample(self, count: int) -> np.ndarray:
         """At least `count` random rows of a dense X, copied once and kept while they suffice."""
@@ -89,6 +101,8 @@ class Design:
         return (gather(self._sampled, columns) - self.offset[columns]) * self.inverse_scale[columns]
 
     def _raw_squares(self, X: Any, weights: np.ndarray) -> np.ndarray:
+        if self.binary:
+            return tiles.products(X, weights[:, None])[:, 0]
         size = weights.max() or 1.0
         rounded = (weights / size).astype(self._dtype)
         total = np.zeros(X.shape[1])
@@ -101,7 +115,7 @@ class Design:
         mean, variance, trusted = self._glimpse(weights)
         if _GATHER_COST * np.count_nonzero(~trusted) > trusted.size:
             mean = tiles.products(self.X, weights[:, None], self._dtype)[:, 0]
-            variance = self._raw_squares(self.X, weights) - mean**2
+            variance = (mean if self.binary else self._raw_squares(self.X, weights)) - mean**2
             trusted = np.ones_like(trusted)
         trusted &= np.isfinite(variance) & (_CANCELLATION * variance >= mean**2)
         if self._dtype == np.float32:

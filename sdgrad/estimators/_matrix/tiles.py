@@ -10,6 +10,7 @@ TILE = 2**18  # entries that stay in the cache between being converted and being
 _VIEW = 2**26  # entries in a tile that needs no copy: few tiles keep BLAS's threads busy
 _SPARSE_TILE = 2**22  # each costs an array as long as a row, so they are larger
 _SINGLE_TERMS = 2**12  # a longer float32 sum could make a constant column seem to vary
+_COLUMN_COST = 4  # the work on a column, in entries
 _THIN = 0.05  # with fewer non-zeros than this, sparse products repay the conversion
 
 
@@ -41,10 +42,17 @@ def with_data(X: Any, data: np.ndarray) -> Any:
     return type(X)((data, X.indices, X.indptr), X.shape)
 
 
+def is_binary(X: Any) -> bool:
+    """Whether a compressed matrix is its own square."""
+    return bool((X.data == 1).all())
+
+
 def band(X: Any, rows: slice) -> Any:
     """Consecutive rows of an array or a CSR matrix, without a copy."""
     if not sparse.issparse(X):
         return X[rows]
+    if rows.stop - rows.start == X.shape[0]:
+        return X
     pointers = X.indptr[rows.start : rows.stop + 1]
     held = slice(pointers[0], pointers[-1])
     parts = X.data[held], X.indices[held], pointers - pointers[0]
@@ -72,7 +80,7 @@ def gather(X: Any, columns: np.ndarray) -> Any:
 
 def compact(X: Any) -> tuple[Any, np.ndarray]:
     """X and its columns' indices, less the empty ones if they would cost more than the entries."""
-    if not sparse.issparse(X) or 2 * X.shape[1] <= X.nnz:
+    if not sparse.issparse(X) or _COLUMN_COST * X.shape[1] <= X.nnz:
         return X, np.arange(X.shape[1])
     X = X.tocsr()
     indices = X.indices.astype(np.intp)
@@ -110,7 +118,8 @@ def tiles(X: Any, dtype: Any) -> Iterator[tuple[slice, slice, Any]]:
     everything, rowwise = slice(None), by_rows(X)
     lines = X if rowwise else X.T
     if sparse.issparse(X):
-        step = _SPARSE_TILE * lines.shape[0] // max(X.nnz, 1)
+        # SciPy copies a part of a compressed matrix, so one that needs no conversion stays whole.
+        step = lines.shape[0] * (_VIEW if X.dtype == dtype else _SPARSE_TILE) // max(X.nnz, 1)
     else:
         is_view = X.dtype == dtype and lines.flags.c_contiguous
         step = (_VIEW if is_view else TILE) // lines.shape[1]
@@ -135,7 +144,9 @@ def products(X: Any, matrix: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     rounded = (matrix / size).astype(dtype)
     total = np.zeros((X.shape[1], matrix.shape[1]))
     for rows, columns, tile in tiles(X, dtype):
-        total[columns] += (rounded[rows].T @ tile).T
+        total[columns] += (
+            tile.T @ rounded[rows] if sparse.issparse(X) else (rounded[rows].T @ tile).T
+        )
     return total * size
 
 

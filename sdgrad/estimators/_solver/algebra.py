@@ -95,7 +95,9 @@ class Factor:
             side = -(scale * gradient[:, output]) @ vectors / roots
             size = np.abs(side).max() or 1.0  # the solver's tolerance is absolute
             lowest = np.where(bounded, -coef[:, output] / scale / size, -np.inf)
-            found = optimize.lsq_linear((vectors * roots).T, side, (lowest, np.inf), method="bvls")
+            found = optimize.lsq_linear(
+                (vectors * roots).T, side / size, (lowest, np.inf), method="bvls"
+            )
             step[:, output] = np.where(found.active_mask, -coef[:, output], found.x * scale * size)
         return step
 

@@ -20,7 +20,7 @@ _MOSTLY_MEAN = 0.5  # a sparse column with less variance for its mean square is 
 class Reading(NamedTuple):
     """The scores of some columns, a row for each, and their variance averaged over the outputs."""
 
-    columns: Any  # indices, or a slice of all
+    columns: np.ndarray
     score: np.ndarray
     variance: np.ndarray
 
@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
 
     def record(self, total: Reading, seen: int) -> None:
         index = total.columns
-        self.debut[index] = np.where(self.variance[index] > 0, self.debut[index], seen)
+        self.debut[index[self.variance[index] == 0]] = seen
         self.score[index], self.variance[index] = total.score, total.variance
 
     def presence(self, index: np.ndarray, seen: int) -> np.ndarray:
@@ -87,11 +87,12 @@ def read(
         both = tiles.products(X, vectors, np.float32 if single else np.float64)
         if not np.isfinite(both).all():
             both = tiles.products(X, vectors)
-        return Reading(slice(None), both[:, :-_PROBES], (both[:, -_PROBES:] ** 2).sum(axis=1))
+        return Reading(
+            np.arange(len(both)), both[:, :-_PROBES], (both[:, -_PROBES:] ** 2).sum(axis=1)
+        )
 
-    width = X.shape[1]
     X, index = tiles.compact(X)
-    binary = bool((X.data == 1).all())
+    binary = tiles.is_binary(X)
     across = tiles.with_data(X, X.data.astype(float, copy=False)).T
     first = across @ noise
     second = first if binary else tiles.sum_squares(across.T, noise)
@@ -101,7 +102,7 @@ def read(
         variance[crowded] = np.maximum(variance[crowded], second[crowded] / len(noise))
     else:
         variance[crowded] = ((tiles.gather(X, crowded).T @ probes()) ** 2).sum(axis=1)
-    return Reading(slice(None) if index.size == width else index, across @ slope, variance)
+    return Reading(index, across @ slope, variance)
 
 
 def nominate(
@@ -113,10 +114,9 @@ def nominate(
     """
     statistics, outputs = total.statistics(task.positive), total.score.shape[1]
     chance = min(_FALSE_ALARMS / max(task.units, 1), _LEVEL)
-    everything = isinstance(total.columns, slice)
     if task.groups is None:
         places = np.flatnonzero(statistics > max(special.chdtri(outputs, chance), bar))
-        index = places if everything else total.columns[places]
+        index = total.columns[places]
         best = np.sort(largest(statistics[places] * ~np.isin(index, tracked), count))
         return index[best], places[best]
     labels = task.groups[total.columns]

@@ -200,12 +200,13 @@ class Exchange:
 
     def descend(self, least: float, detours: bool = True) -> None:
         """Exchange units until no exchange gains more than `least`, keeping their number."""
+        depths = self.depths() if detours else [0]
         for _ in range(most_moves(self.size)):
             swap = next(self.swaps(1), None)
             if swap is not None and swap[0] > least:
                 self.toggle(swap[1])
                 self.toggle(swap[2])
-            elif not any(self._detour(depth, least) for depth in self.depths() * detours or [0]):
+            elif not any(self._detour(depth, least) for depth in depths):
                 return
 
     def depths(self) -> list[int]:

@@ -67,10 +67,6 @@ class Screen:
         self._labels = task.units_of(design.index)
         self._open = (design.inverse_scale > 0) & (self._labels != KEPT)
 
-    def close(self, index: np.ndarray) -> None:
-        """Never again offer these columns."""
-        self._open[self._local(index)] = False
-
     def candidates(
         self, objective: Objective, fit: Fit, count: int, luck: float
     ) -> tuple[np.ndarray, bool]:
@@ -83,7 +79,7 @@ class Screen:
         """
         design, task = self.design, self.task
         absent = self._open.copy()
-        absent[self._local(fit.columns.index)] = False
+        absent[self.places(fit.columns.index)[1]] = False
         slope = objective.slope(fit)
         scores = design.products(slope)  # even if all are wanted: it checks that X is finite
         if count >= task.count(design.index[absent]):
@@ -100,9 +96,11 @@ class Screen:
         rest = self._ranked(scores, absent & ~chosen, count - task.count(design.index[chosen]))
         return design.index[absent & (chosen | rest | paired)], False
 
-    def _local(self, index: np.ndarray) -> np.ndarray:
+    def places(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of some columns the design covers, and where."""
         places = self.design.index.searchsorted(index).clip(max=self.design.index.size - 1)
-        return places[self.design.index[places] == index]
+        covered = np.flatnonzero(self.design.index[places] == index)
+        return covered, places[covered]
 
     def _ranked(self, scores: np.ndarray, absent: np.ndarray, count: int) -> np.ndarray:
         """Which columns belong to the `count` absent units with the largest scores."""
@@ -157,21 +155,22 @@ class Screen:
         design = self.design
         height, width = design.X.shape
         count = 2 * size + _SPARE_ROWS
-        if design.entries * size <= CHEAP and max(height, width) * size <= _ROOMY:
+        cheap = design.small and design.entries * size <= CHEAP
+        if cheap and max(height, width) * size <= _ROOMY:
             return None if design.sparse and size > _SAMPLE_COST // 4 else np.arange(height)
         space = stored_bytes(design.X)
         copied = max(space * count // height, np.dtype(float).itemsize * width * size)
         too_large = copied > max(_SAMPLE_SHARE * space, _SAMPLE_BYTES)
         if design.sparse or too_large or min(count, height) * size > _SAMPLE_COST * height:
             return None
-        return design.sample(count) if 2 * count < height else np.arange(height)
+        return design.sample(count) if count < height else np.arange(height)
 
     @cached_property
     def _twins(self) -> tuple[np.ndarray, ...]:
         design = self.design
         # Rare columns often coincide, and do not matter here.
         listed = np.flatnonzero(design.offset if design.sparse else design.inverse_scale)
-        if not design.small or listed.size < 2:
+        if not design.small or design.binary or listed.size < 2:
             return tuple(np.zeros((4, 0), np.intp))
         sketches = design.products(likeness.probes(self._weights, self.task.centre))
         own, other, signs, gaps = likeness.twins(sketches[listed], signed=False)

@@ -1,6 +1,7 @@
 """The search for a support of a given size, when all the rows are in hand."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class Search:
     def __init__(
         self, task: Task, X: Any, objective: Objective, random: np.random.Generator
     ) -> None:
-        self.task, self.objective, self._X = task, objective, X
+        self.task, self.objective, self.X = task, objective, X
         self.design = Design(X, objective.rows.weights, task.centre, random)
         self.screen = Screen(task, self.design, objective.rows.weights)
         self.luck = search_cost(task.units, 1) / 2  # what the best useless unit gains
@@ -68,7 +69,7 @@ class Search:
         index = task.fixed
         if support is not None:
             index = np.append(index, np.setdiff1d(support, index))
-        columns = Columns(self._X, rows.weights, task.centre, index)
+        columns = Columns(self.X, rows.weights, task.centre, index)
         columns = sifted(columns, int(task.intercept), task, rows.weights)
         coef = np.zeros((columns.index.size, self.objective.outputs))
         coef[: task.intercept] = self.objective.loss.baseline(rows)
@@ -91,7 +92,7 @@ class Search:
 
     def is_dear(self, size: int) -> bool:
         """Whether refits at this size take so long that only worthwhile ones are made."""
-        return self._X.shape[0] * self.objective.outputs * size**2 > _DEAR
+        return self.X.shape[0] * self.objective.outputs * size**2 > _DEAR
 
     def run(self, fit: Fit, size: int, patience: float = INSIGNIFICANT) -> Fit:
         """The best fit of `size` units that can be reached from `fit`.
@@ -101,8 +102,11 @@ class Search:
         fit = self.shrink(fit, size)
         self.settled = True
         least = _NEGLIGIBLE if patience <= INSIGNIFICANT else min(patience / _HASTY, _HASTY)
-        if self.is_dear(size) and not self._exact:
-            least = max(least, INSIGNIFICANT)
+        if self.is_dear(size):
+            least, patience = (
+                max(least, INSIGNIFICANT * (not self._exact)),
+                max(patience, self.luck),
+            )
         for _ in range(self.task.max_rounds):
             before = fit
             pool, complete = self.admit(fit, size)
@@ -120,10 +124,16 @@ class Search:
         self.settled = False
         return fit
 
+    def widened(self, fit: Fit, size: int) -> Fit:
+        """One hasty round at a larger size."""
+        pool, _ = self.admit(fit, size)
+        fit = self.grow(fit, pool, size)
+        return self.exchange(fit, pool, _HASTY) if self._exact else fit
+
     def admit(self, fit: Fit, size: int) -> tuple[Columns, bool]:
         """The support with the most promising other units, and whether that is all of them."""
         self.rounds += 1
-        height, width = self._X.shape
+        height, width = self.X.shape
         # Where a wide pool costs next to nothing, it makes the search more thorough.
         spare = np.clip(np.sqrt(_POOL_WORK / height / self.objective.outputs), *_SPARE)
         spare = int(spare) * (self.task.units + self.task.kept.size) // width
@@ -156,11 +166,11 @@ class Search:
         """Drop the least useful units, down to `size`."""
         while (present := self.size(fit)) > size:
             model = self._model(fit, fit.columns)
-            step = present
-            if not self.objective.loss.quadratic:
-                self._price_removals(model.exchange, fit)
-                step = max(present // _DROPS, 1)
-            model.exchange.drop(min(step, present - size))
+            if self.objective.loss.quadratic:
+                model.exchange.drop(present - size)
+            else:
+                drop = partial(Exchange.drop, count=min(max(present // _DROPS, 1), present - size))
+                model = model._replace(exchange=self._priced(model.exchange, fit, drop))
             fit = self._realise(model, fit)
         return fit
 
@@ -204,15 +214,13 @@ class Search:
 
     def _proposals(self, exchange: Exchange, fit: Fit, least: float) -> Iterator[Exchange]:
         """Models on other supports, the boldest first."""
+        dear = self.is_dear(exchange.size)
         if self._exact:
-            exchange.descend(least)
+            exchange.descend(least, not dear or exchange.grouped or self._is_crowded(exchange))
             yield exchange
             return
-        dear = self.is_dear(exchange.size)
-        self._price_removals(exchange, fit)
-        bold = exchange.copy()
-        bold.descend(least, detours=not dear or exchange.grouped)
-        yield bold
+        detours = not dear or exchange.grouped
+        yield self._priced(exchange, fit, lambda trial: trial.descend(least, detours))
         for gain, entering, leaving in exchange.swaps(_SWAP_TRIALS):
             if gain > (least if dear else 2 * least + _DISLIKED):
                 single = exchange.copy()
@@ -243,11 +251,25 @@ class Search:
         )
         return _Model(exchange, pool, coef, own)
 
-    def _price_removals(self, exchange: Exchange, fit: Fit) -> None:
-        """Correct the model, to which a feature that decides its rows outright looks worthless."""
-        worth, active = exchange.worth(), np.flatnonzero(exchange.present)
-        precision = self.objective.precision(fit)
-        for suspect in active[worth[active] < _SAFE * (worth[active].min(initial=np.inf) + 1)]:
+    def _priced(self, exchange: Exchange, fit: Fit, move: Callable[[Exchange], Any]) -> Exchange:
+        """A copy of the model after a move, with the true price on the units that might leave.
+
+        To the model, a feature that decides its rows outright looks worthless.
+        """
+        worth, unpriced = exchange.worth(), exchange.present
+        weak = worth < _SAFE * (worth[unpriced].min(initial=np.inf) + 1)
+        lazy = self.is_dear(exchange.size)
+        suspects = unpriced & weak & (not lazy)
+        while True:
+            self._price(exchange, fit, np.flatnonzero(suspects))
+            unpriced, moved = unpriced & ~suspects, exchange.copy()
+            move(moved)
+            if not (suspects := unpriced & weak & ~moved.present).any():
+                return moved
+
+    def _price(self, exchange: Exchange, fit: Fit, suspects: np.ndarray) -> None:
+        worth, precision = exchange.worth(), self.objective.precision(fit)
+        for suspect in suspects:
             step = exchange.removal(suspect)
             if np.abs(step).max() < _SHORT_MOVE and self.objective.loss.calibrated:
                 continue

@@ -8,7 +8,7 @@ from scipy import special
 from sdgrad.estimators._solver import errors
 from sdgrad.estimators._solver.newton import PRECISE, minimise
 from sdgrad.estimators._solver.objective import Fit
-from sdgrad.estimators._solver.search import Search, search_cost
+from sdgrad.estimators._solver.search import INSIGNIFICANT, Search, search_cost
 from sdgrad.estimators._solver.task import KEPT
 
 _LOOKAHEAD = 64  # equal coefficients may all look insignificant until most of them are found
@@ -21,7 +21,7 @@ _AFFORDABLE = 1e9  # rows times squared size, in a search that takes a second or
 _NEWTON_COST = 10  # of a search with refits, relative to one on an exact model
 _BY_CHANCE = 4  # standard deviations
 _FIRST_STEPS, _LATER_STEPS = 8, 4  # into which a pass of backward elimination is cut
-_SHAKY = 2  # a jackknife variance so many times the model's is beyond its own sampling error
+_SHAKY = 3  # a jackknife variance so many times the model's is beyond its own sampling error
 _SCARCE, _LUCKY = 0.1, 30  # a search's luck matters above this deviance a row, and in all
 _UNMISTAKABLE = 3  # times luck: if even the weakest unit gains this, the support is right
 _STEADYING = 0.5  # the ridge of the cautious search, relative to a column's own curvature
@@ -46,7 +46,11 @@ def _penalty_of(search: Search, fit: Fit) -> float:
     objective = search.objective
     columns = int(np.sum(search.task.units_of(fit.columns.index) != KEPT))
     if objective.loss.calibrated or columns == 0:
-        return _penalty(search, search.size(fit), columns)
+        # A rare feature is judged on fewer rows, under a prior that is already narrower for it.
+        free = search.task.units_of(fit.columns.index) != KEPT
+        rarity = np.log(fit.columns.scales.latitude[free].clip(1 / objective.count, 1)).sum()
+        rarity *= objective.outputs - objective.coupled
+        return _penalty(search, search.size(fit), columns) + rarity
     overlap, level = 1.0, objective.noise(fit).level
     if objective.outputs > 1:  # targets that share their noise share their luck too
         slope = (
@@ -123,12 +127,17 @@ def _shaky(search: Search, fit: Fit) -> np.ndarray:
     """The units whose significance rests on a few rows, or on noise that the model understates."""
     if search.objective.loss.calibrated:  # a label cannot be an outlier
         return np.zeros(0, np.intp)
-    modelled, robust = errors.jackknife(search.objective, fit)
-    units, places = np.unique(search.task.units_of(fit.columns.index), return_inverse=True)
-    claimed, shown = (
-        np.bincount(places, np.nan_to_num(fit.coef**2 / variance).sum(axis=1))
-        for variance in (modelled, np.maximum(modelled, robust))
+    objective, rows = search.objective, search.objective.rows
+    modelled, robust = errors.jackknife(objective, fit)
+    claimed, shown = (np.nan_to_num(fit.coef**2 / v) for v in (modelled, np.fmax(modelled, robust)))
+    # A few outliers may agree. No row can testify to more than the loudest residual does.
+    squares = objective.loss.slope(fit.predictor, rows.target)[rows.weights > 0] ** 2
+    loudest = squares.max(axis=0) / np.average(
+        squares, axis=0, weights=rows.weights[rows.weights > 0]
     )
+    shown = np.fmin(shown, np.outer(fit.columns.scales.latitude * objective.count, loudest))
+    units, places = np.unique(search.task.units_of(fit.columns.index), return_inverse=True)
+    claimed, shown = (np.bincount(places, part.sum(axis=1)) for part in (claimed, shown))
     price = 2 * search.luck + np.bincount(places) * search.objective.outputs
     shaky = np.flatnonzero((units != KEPT) & (claimed > _SHAKY * shown) & (shown < price))
     return units[shaky[np.argsort(shown[shaky])][: search.size(fit) - _lowest(search)]]
@@ -177,18 +186,16 @@ def choose_size(search: Search, fit: Fit) -> Fit:
     return fit
 
 
-def at_size(search: Search, fit: Fit, size: int) -> Fit:
-    """The best fit of a given size. Where that is cheap, it is also approached from above."""
-    fit = search.run(fit, size)
-    above = min(_LOOKAHEAD, _largest_size(search))
-    if above <= size or not search.design.small or search.is_dear(size) or _is_clear(search, fit):
+def from_above(search: Search, fit: Fit) -> Fit:
+    """`fit`, or a better one of its size that is pruned from a larger, if that is cheap.
+
+    Some features help only together, and this is how `choose_size` finds them.
+    """
+    size, above = search.size(fit), min(_LOOKAHEAD, _largest_size(search))
+    if not 0 < size < above or not search.design.small or search.is_dear(size):
         return fit
-    settled, objective = search.settled, search.objective
-    other = search.run(search.run(search.start(), above, patience=np.inf), size)
-    if objective.gain(fit, minimise(objective, other)) > search.luck:
-        return other
-    search.settled, search.objective = settled, objective
-    return fit
+    other = search.shrink(search.widened(fit, above), size)
+    return search.run(other, size) if search.objective.gain(fit, other) > INSIGNIFICANT else fit
 
 
 def _stiffening(search: Search, size: int) -> float:
@@ -226,8 +233,11 @@ def steady(search: Search, fit: Fit) -> Fit:
 
 def finish(search: Search, fit: Fit) -> Fit:
     """The optimum on the support to full precision, without the prior if one exists so."""
-    if search.objective.prior:
-        plain = replace(search.objective, prior=0.0)
+    objective = search.objective
+    if objective.prior and (
+        objective.positive or not objective.loss.runs_away(fit.columns, objective.rows)
+    ):
+        plain = replace(objective, prior=0.0)
         free = minimise(plain, fit, PRECISE, _FREE_STEPS)
         # Where classes separate, Newton's steps never shorten.
         further = minimise(plain, free, tolerance=np.inf, steps=1) if free.converged else fit

@@ -119,18 +119,23 @@ class Frame(NamedTuple):
         resolution = np.finfo(float).eps * np.abs(self.origin) / self.unit
         return Rows(target, weights, squared, np.broadcast_to(0.0, data.offset.shape), resolution)
 
-    def solution(self, scales: Scales, coef: np.ndarray, covariance: np.ndarray) -> Solution:
+    def solution(self, scales: Scales, coef: np.ndarray, covariance: Any = None) -> Solution:
         """Standardised coefficients, and each output's covariance of them, in the user's units."""
         features = scales.columns != INTERCEPT
         recipe = np.where(features, -scales.offset * scales.inverse_scale, 1.0)
         factors = np.outer(scales.inverse_scale, self.unit)
-        errors = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2).T, 0.0))
+        variances, joint = np.full_like(coef, np.nan), np.nan
+        if covariance is not None:
+            variances, joint = (
+                np.diagonal(covariance, axis1=1, axis2=2).T,
+                recipe @ covariance @ recipe,
+            )
         chosen = np.flatnonzero(features & (coef * factors).any(axis=1))
         chosen = chosen[scales.columns[chosen].argsort()]
         return Solution(
             scales.columns[chosen],
             (coef * factors)[chosen],
             recipe @ coef * self.unit + self.origin,
-            (errors * factors)[chosen],
-            np.sqrt(np.maximum(recipe @ covariance @ recipe, 0.0)) * self.unit,
+            (np.sqrt(np.maximum(variances, 0.0)) * factors)[chosen],
+            np.sqrt(np.maximum(joint, 0.0)) * self.unit,
         )

@@ -11,7 +11,7 @@ from sdgrad.estimators._matrix import design, tiles
 from sdgrad.estimators._solver import errors
 from sdgrad.estimators._solver.objective import Fit, Objective
 from sdgrad.estimators._solver.search import Search
-from sdgrad.estimators._solver.selection import at_size, choose_size, finish, steady
+from sdgrad.estimators._solver.selection import choose_size, finish, from_above, steady
 from sdgrad.estimators._solver.task import Data, Frame, Solution, Task
 from sdgrad.estimators._solver.threads import serial
 
@@ -74,7 +74,10 @@ def fit_whole(task: Task, data: Data, seed: int, support: np.ndarray | None = No
             search.admit(fit, 0)  # reads X, and so checks it
         else:
             fit = search.start(support)
-            fit = choose_size(search, fit) if task.size is None else at_size(search, fit, task.size)
+            if task.size is None:
+                fit = choose_size(search, fit)
+            else:
+                fit = from_above(search, search.run(fit, task.size))
             fit = steady(search, fit)
         fit = finish(search, fit)
         solution = solved(frame, search.objective, fit)
@@ -86,7 +89,7 @@ def solved(frame: Frame, objective: Objective, fit: Fit) -> Solution:
     scales, coef = fit.columns.scales, fit.coef
     bounded = objective.bounded(scales)
     hessians = objective.completed(errors.hessians_of(objective, fit), scales)
-    if coef.size and not objective.ridge:
+    if coef.size and not objective.prior:
         coef = objective.loss.polished(fit.columns, coef, objective.rows, bounded)
     free = (coef != 0) | ~bounded[:, None]
     covariance = errors.covariance(hessians, errors.scatter(objective, fit, hessians), free)
