@@ -8,13 +8,17 @@ from scipy import sparse
 from sdgrad.estimators._matrix.columns import INTERCEPT, Scales
 from sdgrad.estimators._solver import algebra
 from sdgrad.estimators._solver.evidence import Evidence
+from sdgrad.estimators._solver.latecomers import Latecomers
 from sdgrad.estimators._solver.stream import Stream, hold
 from sdgrad.estimators._solver.summary import Summary
 from sdgrad.estimators._solver.task import Data, Frame
 from sdgrad.estimators._solver.tracking import Track
 
 FORMAT = 2
-_RECORDS = {kind.__name__: kind for kind in (Stream, Data, Track, Frame, Summary, Scales, Evidence)}
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Stream, Data, Track, Frame, Summary, Scales, Evidence, Latecomers)
+}
 
 
 def stored(state: dict[str, Any]) -> dict[str, Any]:

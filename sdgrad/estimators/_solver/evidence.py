@@ -14,6 +14,7 @@ from sdgrad.estimators._solver.task import KEPT, Task
 _PROBES = 15  # random signs that give a variance to within a third, and better with every block
 _FALSE_ALARMS = 4  # useless units that are expected to pass the test at any time
 _LEVEL = 0.01  # and the most that any one of them may
+_STILL = 1e-8  # a column with less variance for its square may be constant, even in float32
 _MOSTLY_MEAN = 0.5  # a sparse column with less variance for its mean square is treated as dense
 
 
@@ -36,18 +37,22 @@ class Evidence(NamedTuple):
     score: np.ndarray
     variance: np.ndarray
     debut: np.ndarray  # the rows that had passed before each column first varied
+    rest: np.ndarray  # and its value until then
 
     @classmethod
     def none(cls, features: int, outputs: int) -> "Evidence":
-        return cls(np.zeros((features, outputs)), np.zeros(features), np.zeros(features, "f4"))
+        score, debut = np.zeros((features, outputs)), np.zeros(features, np.float32)
+        return cls(score, np.zeros(features), debut, np.zeros(features))
 
     def plus(self, reading: Reading) -> Reading:
         index, score, variance = reading
         return Reading(index, self.score[index] + score, self.variance[index] + variance)
 
-    def record(self, total: Reading, seen: int) -> None:
+    def record(self, total: Reading, seen: int, X: Any) -> None:
         index = total.columns
         self.debut[index[self.variance[index] == 0]] = seen
+        if (still := index[total.variance == 0]).size:
+            self.rest[still] = _first_row(X, still)
         self.score[index], self.variance[index] = total.score, total.variance
 
     def presence(self, index: np.ndarray, seen: int) -> np.ndarray:
@@ -55,8 +60,29 @@ class Evidence(NamedTuple):
         return np.where(self.variance[index] > 0, 1 - self.debut[index] / max(seen, 1), 0.0)
 
 
+def _first_row(X: Any, columns: np.ndarray) -> np.ndarray:
+    return tiles.dense(tiles.gather(X[:1], columns))[0].astype(float)
+
+
+def _stilled(X: Any, reading: Reading, suspects: np.ndarray, noise: float) -> Reading:
+    """With exact zeros for the constant columns among `suspects`, in place of rounding errors."""
+    if suspects.size:
+        suspects = suspects[
+            reading.variance[suspects] < _STILL * noise * _first_row(X, suspects) ** 2
+        ]
+        values = tiles.dense(tiles.gather(X, suspects))
+        constant = suspects[(values == values[0]).all(axis=0)]
+        reading.score[constant] = reading.variance[constant] = 0.0
+    return reading
+
+
 def read(
-    X: Any, objective: Objective, fit: Fit, own: np.ndarray, random: np.random.Generator
+    X: Any,
+    objective: Objective,
+    fit: Fit,
+    own: np.ndarray,
+    weight: float,
+    random: np.random.Generator,
 ) -> Reading:
     """Every column's score on these rows, once the working set's columns are projected out."""
     rows, columns, precision = objective.rows, fit.columns, objective.precision(fit)
@@ -71,9 +97,9 @@ def read(
 
     # Half observed and half modelled: neither one outlier nor a few lucky rows make a case.
     observed = rows.squared_weights[:, None] * objective.loss.slope(fit.predictor, rows.target) ** 2
-    # Quiet blocks count for more, and the outputs are brought to one scale.
+    # The outputs are brought to one scale, and the block to its `weight`.
     sizes = np.sqrt(curvature.sum(axis=0) * precision)
-    emphasis = precision * sizes.mean() / sizes
+    emphasis = weight * (precision / sizes) / (precision / sizes).mean()
     noise = ((observed + curvature / precision) * emphasis**2).mean(axis=1) / 2
     slope = projected(slope) * emphasis
 
@@ -87,9 +113,8 @@ def read(
         both = tiles.products(X, vectors, np.float32 if single else np.float64)
         if not np.isfinite(both).all():
             both = tiles.products(X, vectors)
-        return Reading(
-            np.arange(len(both)), both[:, :-_PROBES], (both[:, -_PROBES:] ** 2).sum(axis=1)
-        )
+        index, variance = np.arange(len(both)), (both[:, -_PROBES:] ** 2).sum(axis=1)
+        return _stilled(X, Reading(index, both[:, :-_PROBES], variance), index, noise.sum())
 
     X, index = tiles.compact(X)
     binary = tiles.is_binary(X)
@@ -98,11 +123,9 @@ def read(
     second = first if binary else tiles.sum_squares(across.T, noise)
     variance = second - first**2 / noise.sum() if columns.index[:1] == KEPT else second
     crowded = np.flatnonzero(variance < _MOSTLY_MEAN * second)
-    if binary or crowded.size == 0:
-        variance[crowded] = np.maximum(variance[crowded], second[crowded] / len(noise))
-    else:
+    if not binary and crowded.size:
         variance[crowded] = ((tiles.gather(X, crowded).T @ probes()) ** 2).sum(axis=1)
-    return Reading(index, across @ slope, variance)
+    return _stilled(X, Reading(index, across @ slope, variance), crowded, noise.sum())
 
 
 def nominate(

@@ -74,7 +74,7 @@ class Exchange:
         self._matrix, self._diagonal = hessians, diagonals(hessians).copy()
         self._left, self._right = np.zeros((2, len(hessians), _PENDING, inside.size))
         self._pending = 0
-        slack = gradient[swept] * (coef[swept] != 0) if positive else gradient[swept]
+        slack = gradient[swept]
         self.values = np.where(inside, coef.T, -gradient.T) + (slack.T[:, None] @ regression)[:, 0]
         self.inside = inside.copy()
         # How many times dearer than this model says it really is to drop each unit.

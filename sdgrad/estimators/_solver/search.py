@@ -240,8 +240,9 @@ class Search:
         coef[position] = fit.coef
         wide = Fit(pool, coef, fit.predictor)
         own = objective.own_hessians(wide)
+        held = (inside & objective.bounded(pool.scales))[:, None] & (coef == 0)  # at the bound
         exchange = Exchange(
-            objective.gradient(wide),
+            np.where(held, 0.0, objective.gradient(wide)),
             objective.completed(own, pool.scales),
             coef,
             inside,

@@ -116,6 +116,8 @@ def _prune(search: Search, fit: Fit) -> Fit:
             deviance -= 2 * search.objective.gain(current, smaller)
             if (criterion := deviance + _penalty_of(search, smaller)) < least:
                 best, above, least = smaller, current, criterion
+            elif search.is_dear(size) and search.objective.count > _ROWS_PER_FEATURE * size:
+                break  # the units that are left are dearer still
             current = search.rescaled(smaller)
         if step == 1:
             return best
@@ -145,7 +147,7 @@ def _shaky(search: Search, fit: Fit) -> np.ndarray:
 
 def _overshoot(search: Search, fit: Fit, largest: int) -> Fit:
     """Search at a generous size and prune, until the pruned fit leaves room to spare."""
-    lookahead = _LOOKAHEAD if search.objective.count < _PLENTY else 0
+    lookahead = _LOOKAHEAD if search.objective.count < _PLENTY or search.design.sparse else 0
     size = min(largest, max(lookahead, int(_MARGIN * search.size(fit)) + _LEAST_MARGIN))
     patience = np.inf  # one round is enough to show that a size is too small
     best, pruned = fit, None

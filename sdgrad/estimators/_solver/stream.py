@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from sdgrad.estimators._matrix import tiles
-from sdgrad.estimators._solver.task import Data, Solution, Task
+from sdgrad.estimators._solver.latecomers import Latecomers, replayed
+from sdgrad.estimators._solver.task import Data, Solution, Task, joined
 from sdgrad.estimators._solver.tracking import Track, absorb
 from sdgrad.estimators._solver.whole import fit_whole, quietly
 
@@ -30,6 +31,7 @@ class Stream(NamedTuple):
     fitted: int = 0  # the rows behind the last answer, until there is a track
     support: np.ndarray | None = None  # of that answer
     track: Track | None = None
+    latecomers: Latecomers | None = None
 
 
 def extend(stream: Stream, task: Task, data: Data) -> tuple[Stream, Solution | None]:
@@ -51,7 +53,7 @@ def extend(stream: Stream, task: Task, data: Data) -> tuple[Stream, Solution | N
         if _is_due(stream):
             stream, solution = _absorb(stream, task, random)
     if stream.track is None and stream.rows >= (1 + _GROWTH) * stream.fitted:
-        block = _block(stream)
+        block = joined(stream.waiting)
         if _is_searchable(block.X):
             solution = fit_whole(task, block, stream.seed, stream.support)
         else:
@@ -79,31 +81,21 @@ def _is_due(stream: Stream) -> bool:
     return track is not None and stream.rows >= min(_GROWTH * track.rows, ample)
 
 
-def _block(stream: Stream) -> Data:
-    if len(stream.waiting) == 1:
-        return stream.waiting[0]
-    parts, *others = zip(*stream.waiting, strict=True)
-    if any(map(sparse.issparse, parts)):
-        X = sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
-    else:
-        X = np.concatenate(parts)
-    targets, weights, offsets = others
-    offsets = tuple(map(np.broadcast_to, offsets, map(np.shape, targets)))
-    return Data(X, *map(np.concatenate, (targets, weights, offsets)))
-
-
 def _is_searchable(X: Any) -> bool:
     """Whether a thorough search is quick enough to repeat: not if X is sparse and very wide."""
     return not sparse.issparse(X) or X.shape[0] * X.shape[1] <= 2 * BUFFER_ENTRIES
 
 
 def _absorb(stream: Stream, task: Task, random: np.random.Generator) -> tuple[Stream, Solution]:
-    data, track = _block(stream), stream.track
+    data, track = joined(stream.waiting), stream.track
     with quietly():
         if track is None:
             support = np.zeros(0, np.intp) if stream.support is None else stream.support
             if _is_searchable(data.X):
                 support = fit_whole(task, data, stream.seed, stream.support).support
             track = Track.fresh(task, data, support)
+        latecomers = stream.latecomers
+        if task.loss.calibrated:
+            latecomers, data = replayed(latecomers, data, random)
         track, solution = absorb(track, task, data, random)
-    return Stream(stream.settings, stream.seed, track=track), solution
+    return Stream(stream.settings, stream.seed, track=track, latecomers=latecomers), solution

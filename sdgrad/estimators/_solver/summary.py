@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdgrad.estimators._matrix.columns import Scales
+from sdgrad.estimators._matrix.columns import INTERCEPT, Scales
 from sdgrad.estimators._solver import algebra
 
 
@@ -40,12 +40,14 @@ class Summary(NamedTuple):
             self.observations,
         )
 
-    def widened(self, scales: Scales, hessians: np.ndarray, presence: np.ndarray) -> "Summary":
+    def widened(
+        self, scales: Scales, hessians: np.ndarray, presence: np.ndarray, rest: np.ndarray
+    ) -> "Summary":
         """On the columns of `scales`, which begin with its own.
 
         In the past, its own columns stood in for the newcomers as far as they resemble them.
         That is read from the `hessians` of new rows, and holds for the share `presence` of the
-        past in which each newcomer occurred.
+        past in which each newcomer varied. Before that it was constant, at `rest`.
         """
         old, width = len(self.point), scales.columns.size
         summary = self
@@ -60,8 +62,8 @@ class Summary(NamedTuple):
         edge = old * coupled
         likeness = algebra.Factor(hessians[:, :edge, :edge]).apply(hessians[:, :edge, edge:])
         likeness *= presence.repeat(coupled)
-        if old and scales.columns[0] < 0:  # an absent column was zero before it was standardised
-            absent = (presence - 1) * (scales.offset * scales.inverse_scale)[old:]
+        if old and scales.columns[0] == INTERCEPT:
+            absent = (1 - presence) * (rest - scales.offset[old:]) * scales.inverse_scale[old:]
             likeness[:, :coupled] += np.kron(absent, np.eye(coupled))
 
         def bordered(matrices: np.ndarray) -> np.ndarray:

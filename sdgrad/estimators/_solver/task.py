@@ -1,9 +1,11 @@
 """What the solver is asked, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sdgrad.estimators._losses.base import Loss, Rows, quantiles
 from sdgrad.estimators._matrix.columns import INTERCEPT, Scales
@@ -62,6 +64,19 @@ class Data(NamedTuple):
         return Data(*(part[rows] for part in self))
 
 
+def joined(blocks: Sequence[Data]) -> Data:
+    """The blocks' rows, one after another. If any block is sparse, all become so."""
+    if len(blocks) == 1:
+        return blocks[0]
+    parts, targets, weights, offsets = zip(*blocks, strict=True)
+    if any(map(sparse.issparse, parts)):
+        X = sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
+    else:
+        X = np.concatenate(parts)
+    offsets = tuple(map(np.broadcast_to, offsets, map(np.shape, targets)))
+    return Data(X, *map(np.concatenate, (targets, weights, offsets)))
+
+
 class Solution(NamedTuple):
     """A fit in the user's units, with a row for each of the columns `support`."""
 
@@ -102,8 +117,8 @@ class Frame(NamedTuple):
             if task.intercept:
                 origin = quantiles(target, relative, 1 / 2)
             gaps = np.abs(target - origin)[weights > 0]
-            usual = np.maximum(np.median(gaps, axis=0), _SPAN * gaps.max(axis=0))
-            usual = np.where(np.median(gaps, axis=0) > 0, usual, gaps.max(axis=0))
+            usual, widest = np.median(gaps, axis=0), gaps.max(axis=0)
+            usual = np.where(usual > 0, np.maximum(usual, _SPAN * widest), widest)
             unit = np.ldexp(1.0, np.frexp(usual)[1])  # a power of two rounds nothing
         return cls(origin, unit, float(weight))
 

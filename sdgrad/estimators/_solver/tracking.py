@@ -37,6 +37,7 @@ class Track(NamedTuple):
     support: np.ndarray  # of the answer
     bar: float  # the statistic of the weakest unit, if the working set is full
     rows: int
+    weight: float = 0.0  # of the last block's evidence
 
     @classmethod
     def fresh(cls, task: Task, data: Data, support: np.ndarray) -> "Track":
@@ -54,7 +55,9 @@ def absorb(
     room = _room(task, task.count(track.support))
     for _ in range(task.max_rounds):
         objective, fit, own = _join(track, task, objective, columns, coef)
-        reading = evidence.read(data.X, objective, fit, own, random)
+        # Evidence counts for more as the fit improves, but no lull may outweigh what follows it.
+        weight = max(track.weight, objective.precision(fit).mean())
+        reading = evidence.read(data.X, objective, fit, own, weight, random)
         total, size = track.evidence.plus(reading), task.count(columns.index)
         count = max(size, _SPARE) if task.size is None else min(room // 2, 2 * room - size)
         nominees, places = evidence.nominate(task, total, columns.index, count, track.bar)
@@ -75,11 +78,11 @@ def absorb(
     kept, bar = _survivors(task, exchange, columns.index, rows / (rows - entered))
     if _is_narrow(data.X, objective):
         kept = np.arange(entered.size)
-    track.evidence.record(total, track.rows)
+    track.evidence.record(total, track.rows, data.X)
     track.evidence.score[columns.index[task.intercept :]] = 0.0  # an evicted unit starts afresh
     summary = summary if kept.size == entered.size else summary.restricted(kept)
     after = summary if kept.size else None, entered[kept], track.evidence, nominees
-    return Track(track.frame, *after, solution.support, bar, rows), solution
+    return Track(track.frame, *after, solution.support, bar, rows, weight), solution
 
 
 def _working_set(
@@ -126,7 +129,7 @@ def _join(
         return objective, fit, errors.hessians_of(objective, fit)
     own, curvature = errors.hessians_of(objective, start), objective.curvature(start)
     presence = track.evidence.presence(columns.index[old:], track.rows)
-    past = past.widened(columns.scales, own, presence)
+    past = past.widened(columns.scales, own, presence, track.evidence.rest[columns.index[old:]])
     objective, fit = settle(replace(objective, past=past), start, own=own)
     share = 1.0
     for _ in range(_DOUBTS if presence.any() else 0):
@@ -159,9 +162,16 @@ def _trust(
     statistic = ((effect * pull).sum(axis=0) - shared.sum(axis=0)) @ precision
     # The variance of what the past left out, relative to the noise.
     missing = max(statistic - presence.sum() * _luck(task, objective), 0.0) / count
+    if missing == 0:
+        return 1.0
     # How far the old columns stood in for it is known only from this block.
     bias = missing * (past.observations / count + 1) / objective.outputs
-    if not objective.loss.quadratic:  # and leaving it out shrank the other coefficients
+    # They may have stood in quite differently then, and the block will not agree with the past.
+    gradient = fit.columns.products(objective.slope(fit))
+    conflict = (gradient * algebra.Factor(own).solve(gradient)).sum(axis=0) @ precision
+    conflict -= special.chdtri(gradient.size, 1 / (task.units + 1))
+    bias += max(conflict, 0.0) / gradient.size * past.observations / count
+    if not objective.loss.quadratic:  # Leaving it out also shrank the other coefficients
         signal = (past.point * algebra.times(past.hessians, past.point) @ precision).sum()
         bias += signal * min(missing, 1.0) ** 2 / past.point.size
     return float(1 / (1 + bias))
