@@ -74,7 +74,7 @@ class Exchange:
         self._matrix, self._diagonal = hessians, diagonals(hessians).copy()
         self._left, self._right = np.zeros((2, len(hessians), _PENDING, inside.size))
         self._pending = 0
-        slack = gradient[swept] * (coef[swept] != 0) if positive else gradient[swept]
+        slack = gradient[swept]
         self.values = np.where(inside, coef.T, -gradient.T) + (slack.T[:, None] @ regression)[:, 0]
         self.inside = inside.copy()
         # How many times dearer than this model says it really is to drop each unit.
@@ -200,12 +200,13 @@ class Exchange:
 
     def descend(self, least: float, detours: bool = True) -> None:
         """Exchange units until no exchange gains more than `least`, keeping their number."""
+        depths = self.depths() if detours else [0]
         for _ in range(most_moves(self.size)):
             swap = next(self.swaps(1), None)
             if swap is not None and swap[0] > least:
                 self.toggle(swap[1])
                 self.toggle(swap[2])
-            elif not any(self._detour(depth, least) for depth in self.depths() * detours or [0]):
+            elif not any(self._detour(depth, least) for depth in depths):
                 return
 
     def depths(self) -> list[int]:

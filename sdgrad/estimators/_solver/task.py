@@ -1,9 +1,11 @@
 """What the solver is asked, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sdgrad.estimators._losses.base import Loss, Rows, quantiles
 from sdgrad.estimators._matrix.columns import INTERCEPT, Scales
@@ -62,6 +64,19 @@ class Data(NamedTuple):
         return Data(*(part[rows] for part in self))
 
 
+def joined(blocks: Sequence[Data]) -> Data:
+    """The blocks' rows, one after another. If any block is sparse, all become so."""
+    if len(blocks) == 1:
+        return blocks[0]
+    parts, targets, weights, offsets = zip(*blocks, strict=True)
+    if any(map(sparse.issparse, parts)):
+        X = sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
+    else:
+        X = np.concatenate(parts)
+    offsets = tuple(map(np.broadcast_to, offsets, map(np.shape, targets)))
+    return Data(X, *map(np.concatenate, (targets, weights, offsets)))
+
+
 class Solution(NamedTuple):
     """A fit in the user's units, with a row for each of the columns `support`."""
 
@@ -102,8 +117,8 @@ class Frame(NamedTuple):
             if task.intercept:
                 origin = quantiles(target, relative, 1 / 2)
             gaps = np.abs(target - origin)[weights > 0]
-            usual = np.maximum(np.median(gaps, axis=0), _SPAN * gaps.max(axis=0))
-            usual = np.where(np.median(gaps, axis=0) > 0, usual, gaps.max(axis=0))
+            usual, widest = np.median(gaps, axis=0), gaps.max(axis=0)
+            usual = np.where(usual > 0, np.maximum(usual, _SPAN * widest), widest)
             unit = np.ldexp(1.0, np.frexp(usual)[1])  # a power of two rounds nothing
         return cls(origin, unit, float(weight))
 
@@ -119,18 +134,23 @@ class Frame(NamedTuple):
         resolution = np.finfo(float).eps * np.abs(self.origin) / self.unit
         return Rows(target, weights, squared, np.broadcast_to(0.0, data.offset.shape), resolution)
 
-    def solution(self, scales: Scales, coef: np.ndarray, covariance: np.ndarray) -> Solution:
+    def solution(self, scales: Scales, coef: np.ndarray, covariance: Any = None) -> Solution:
         """Standardised coefficients, and each output's covariance of them, in the user's units."""
         features = scales.columns != INTERCEPT
         recipe = np.where(features, -scales.offset * scales.inverse_scale, 1.0)
         factors = np.outer(scales.inverse_scale, self.unit)
-        errors = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2).T, 0.0))
+        variances, joint = np.full_like(coef, np.nan), np.nan
+        if covariance is not None:
+            variances, joint = (
+                np.diagonal(covariance, axis1=1, axis2=2).T,
+                recipe @ covariance @ recipe,
+            )
         chosen = np.flatnonzero(features & (coef * factors).any(axis=1))
         chosen = chosen[scales.columns[chosen].argsort()]
         return Solution(
             scales.columns[chosen],
             (coef * factors)[chosen],
             recipe @ coef * self.unit + self.origin,
-            (errors * factors)[chosen],
-            np.sqrt(np.maximum(recipe @ covariance @ recipe, 0.0)) * self.unit,
+            (np.sqrt(np.maximum(variances, 0.0)) * factors)[chosen],
+            np.sqrt(np.maximum(joint, 0.0)) * self.unit,
         )
