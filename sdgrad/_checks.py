@@ -52,19 +52,14 @@ def rate(name: str, value: Any) -> None:
         number(name, value, remedy="pass a positive float or an optax schedule")
 
 
-def floating(params: Tree, *, real: bool = False) -> None:
-    """Requires floating-point leaves, which may be complex unless `real`."""
+def floating(params: Tree) -> None:
+    """Requires floating-point leaves, real or complex."""
     for path, leaf in jax.tree.leaves_with_path(params):
         name, dtype = f"params{jax.tree_util.keystr(path)}", getattr(leaf, "dtype", type(leaf))
         if not (isinstance(leaf, float | complex) or jnp.issubdtype(dtype, jnp.inexact)):
             raise TypeError(
                 f"{name} must be a real floating-point array or a complex one, got {dtype}; "
                 "convert it with .astype(float), or leave it out of params."
-            )
-        if real and jnp.iscomplexobj(leaf):
-            raise TypeError(
-                f"{name} must be real here, got {dtype}; pass its real and imaginary parts as "
-                "two leaves."
             )
 
 

@@ -12,6 +12,7 @@ from sdgrad._adaptive import format_one
 from sdgrad._adaptive.record import ROW_GROWTH, ROWS, Entry, Ledger, Phase, Report, Stages
 from sdgrad._adaptive.refinement import Refiner
 from sdgrad._adaptive.search import Searcher
+from sdgrad._drivers import fingerprint
 from sdgrad._drivers.checkpoint import pattern, sketch
 from sdgrad._drivers.result import Result
 from sdgrad._drivers.tally import BASE, Tally
@@ -185,16 +186,23 @@ class Policy:
 
     def settings(self, params: Tree) -> dict[str, Any]:
         probe, searcher = pattern(params), self.searcher
-        geometry = searcher.feasible.geometry
-        return {
+        geometry, structure = searcher.feasible.geometry, searcher.structure
+        functions = {
+            "structure (its rule)": structure and structure.project,
+            "geometry (its mirror map)": lambda dual: geometry.mirror(dual, dual),
+            "metric function": self.metric,
+        }
+        traces = {name: f and fingerprint.traced(f, params) for name, f in functions.items()}
+        settings = {
             "driver": "recover" if searcher.structure else "minimize",
-            "structure": searcher.structure and sketch(searcher.structure.project(probe)),
+            "structure": structure and sketch(structure.project(probe)),
             "geometry": sketch(geometry.mirror(probe, _tree.widen(params))[0]),
             "tol": searcher.tol,
             "refine": self.refine,
             "rescaling": self.rescale,
             "metric": self.metric and str(jax.tree.structure(jax.eval_shape(self.metric, params))),
         }
+        return settings | traces
 
     def first_gradient_size(self, state: PolicyState, oracle: Oracle, params: Tree) -> jax.Array:
         feasible = state.ledger.start if self.searcher.structure is None else params

@@ -15,7 +15,7 @@ ROWS = 96
 # Rounds share a row of the history until the samples have grown by this factor.
 ROW_GROWTH = 1.2
 # Arithmetic on a row loses about this many units in the last place.
-ROUNDING = 4.0
+ROUNDING = 2.0
 
 
 class Phase(enum.IntEnum):

@@ -36,13 +36,11 @@ _SLICE_GROWTH = 16  # A short slice is timed badly, so the next is at most this 
 
 
 @_control.allowing_transfers
-def check_run(
-    params: Tree, key: Any, budget: int, *, real: bool = True
-) -> tuple[Tree, jax.Array, int]:
+def check_run(params: Tree, key: Any, budget: int) -> tuple[Tree, jax.Array, int]:
     """The arguments that all drivers share, checked and in one form."""
     if params is None or not _tree.size(params):
         raise ValueError("params is missing or empty; pass the starting point, e.g. jnp.zeros(n).")
-    _checks.floating(params, real=real)
+    _checks.floating(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
     return params, _random.words(_checks.key(key)), _checks.count("budget", budget, most=2**60)
 

@@ -347,7 +347,7 @@ def solve(
     method = restart.check_transformation(opt)
     if isinstance(params, optax.LookaheadParams):
         params = params.slow
-    params, key, budget = drive.check_run(params, key, budget, real=False)
+    params, key, budget = drive.check_run(params, key, budget)
     if batch_size is not None:
         batch_size = _checks.count("batch_size", batch_size, most=BASE)
     first = batch_size or _first_batch(method, params) or 1
