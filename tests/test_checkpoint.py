@@ -128,7 +128,7 @@ def slices(monkeypatch):
     return ends
 
 
-@pytest.mark.parametrize(("run", "version"), [(solve, 1), (recover, 1), (solve, 2)])
+@pytest.mark.parametrize(("run", "version"), [(solve, 1), (recover, 1), (solve, 2), (recover, 2)])
 def test_stored_checkpoints_resume(run, version, tmp_path, monkeypatch):
     name = f"checkpoint-{version}-{run.__name__}"
     folder = shutil.copytree(HERE / "fixtures" / name, tmp_path / "run")
@@ -141,6 +141,21 @@ def test_stored_checkpoints_resume(run, version, tmp_path, monkeypatch):
     chex.assert_trees_all_equal(run(folder), result)
     if run is solve:
         chex.assert_trees_all_close(result, solve(None), atol=1e-5)
+
+
+def test_a_finished_run_of_format_1_returns_its_result_and_a_larger_budget_goes_on(tmp_path):
+    name = HERE / "fixtures/checkpoint-1-minimize-finished"
+    stored = json.loads(name.with_suffix(".json").read_text())
+    options = {"key": jax.random.key(1), "metric": PROBLEM.error}
+    options["checkpoint"] = shutil.copytree(name, tmp_path / "run")
+    for _ in range(2):
+        result = sdgrad.minimize(PROBLEM.oracle, jnp.zeros(30), budget=8000, **options)
+        np.testing.assert_allclose(result.params, stored["params"], atol=1e-6)
+        assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
+        assert result.history.metric[-1] == stored["last_error"]
+    more = sdgrad.minimize(PROBLEM.oracle, jnp.zeros(30), budget=80_000, **options)
+    assert more.status == sdgrad.Status.NOISE_FLOOR
+    assert more.history.metric[-1] < 0.6 * stored["last_error"]
 
 
 def test_format_1_refuses_another_oracle(tmp_path):

@@ -14,14 +14,14 @@ from sdgrad._tree import Tree
 from sdgrad.oracles import Oracle
 
 
-def _unit(budget: Tally) -> int:
+def _unit(budget: int) -> int:
     """Its smallest batch."""
-    return (1, 4, 16, 256)[np.searchsorted([4000, 20_000, 10**8], budget.exact(), "right")]
+    return (1, 4, 16, 256)[np.searchsorted([4000, 20_000, 10**8], budget, "right")]
 
 
-def first_gradient_size(oracle: Oracle, params: Tree, ledger: Ledger) -> jax.Array:
+def first_gradient_size(oracle: Oracle, params: Tree, words: jax.Array, budget: int) -> jax.Array:
     """By which it told oracles apart: the median norm of three gradients at the start."""
-    key, size = _random.derive(Tally.of(0).key(ledger.words), 0), _unit(ledger.budget)
+    key, size = _random.derive(Tally.of(0).key(words), 0), _unit(budget)
 
     def norm(index: jax.Array) -> jax.Array:
         found = oracle.gradient(_random.derive(key, index), [params, params], [1.0, 0.0], size)
@@ -48,7 +48,7 @@ def read(
 
     recorded, failures = jnp.asarray(stored["recorded"]), stored["failures"]
     last = int(history.batch_size[recorded] * history.length[recorded])
-    worthwhile = budget.exact() - drawn.exact() >= max(32 * _unit(budget), last // 3)
+    worthwhile = budget.exact() - drawn.exact() >= max(32 * _unit(budget.exact()), last // 3)
     finished = bool(stored["stopped"]) or not (worthwhile or stored["plan_length"] > 0)
     status = stored["belief_status"] if finished else Status.STILL_CONVERGING
     if finished and (failures > 2 or (failures > 0 and not history.accepted.any())):

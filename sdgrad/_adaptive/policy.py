@@ -204,9 +204,11 @@ class Policy:
         }
         return settings | traces
 
-    def first_gradient_size(self, state: PolicyState, oracle: Oracle, params: Tree) -> jax.Array:
+    def first_gradient_size(
+        self, state: PolicyState, oracle: Oracle, params: Tree, budget: int
+    ) -> jax.Array:
         feasible = state.ledger.start if self.searcher.structure is None else params
-        return format_one.first_gradient_size(oracle, feasible, state.ledger)
+        return format_one.first_gradient_size(oracle, feasible, state.ledger.words, budget)
 
     def migrate(
         self, fresh: PolicyState, stored: dict[str, Any], oracle: Oracle, params: Tree

@@ -69,7 +69,8 @@ def restore(
 ) -> Any:
     """The state to go on from. `fresh` is the run's start, and `step` takes one step."""
     if saved.format == 1:
-        saved.require_first_gradient(runner.first_gradient_size(step(fresh), oracle, params))
+        size = runner.first_gradient_size(step(fresh), oracle, params, saved.settings["budget"])
+        saved.require_first_gradient(size)
         state = runner.migrate(fresh, saved.arrays, oracle, params)
     else:
         state = checkpoint.rebuild(saved.arrays.values(), fresh)

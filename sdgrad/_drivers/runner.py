@@ -40,5 +40,7 @@ class Runner(Protocol):
     ) -> Any:
         """The state that a checkpoint of format 1 stands for. `fresh` is what `start` gave."""
 
-    def first_gradient_size(self, state: Any, oracle: Oracle, params: Tree) -> jax.Array:
+    def first_gradient_size(
+        self, state: Any, oracle: Oracle, params: Tree, budget: int
+    ) -> jax.Array:
         """From the state after one step: the number by which format 1 told oracles apart."""

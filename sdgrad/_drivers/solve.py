@@ -259,7 +259,9 @@ class Solver:
     ) -> SolveState:
         return rebuild([*stored.values(), np.asarray(fresh.paced_batch)], fresh)
 
-    def first_gradient_size(self, state: SolveState, oracle: Oracle, params: Tree) -> jax.Array:
+    def first_gradient_size(
+        self, state: SolveState, oracle: Oracle, params: Tree, budget: int
+    ) -> jax.Array:
         return state.watch.opening
 
 
