@@ -23,6 +23,7 @@ from sdgrad.oracles._base import Oracle, as_oracle
 from sdgrad.sparsity import Structure
 from sdgrad.sparsity._coordinates import TopK
 
+# Three pieces of a sampler: the fewest that can be fitted, tested and fitted again.
 LEAST_BUDGET = 100
 # Without a sampler to compile, batches need no coarser grain than this.
 LEAST_UNIT = 4

@@ -22,6 +22,7 @@ from sdgrad.geometry._roots import decreasing_root
 FAR = 1e30  # Stands for infinity, which a projection might turn into NaN.
 # The penalty grows by this factor, to this multiple of the model's largest curvature.
 PENALTY_GROWTH, STIFFEST = 10.0, 1e3
+# Steps enough for the penalty to cross any range of units, and halvings for float32's digits.
 MOST_STEPS, HALVINGS = 100, 30
 
 Projection = Callable[[jax.Array], jax.Array]
@@ -111,10 +112,8 @@ def minimum(
     """
     every = jnp.ones(len(root), bool)
     # A box allows each coordinate a penalty of its own.
-    weakest, strongest = (
-        1 / jnp.sum(summary.inverse(root, every) ** 2, 1),
-        summary.widths(root) ** 2,
-    )
+    weakest = 1 / jnp.sum(summary.inverse(root, every) ** 2, 1)
+    strongest = summary.widths(root) ** 2
     if not separable:
         weakest, strongest = jnp.min(weakest, keepdims=True), jnp.max(strongest, keepdims=True)
 
@@ -156,7 +155,7 @@ def minimum(
         done = small & stiffest & (summary.square(root, answer - origin - move) <= tolerance)
         force = jnp.where(solved, penalty * (point - answer), force)
         grown = jnp.minimum(PENALTY_GROWTH * penalty, STIFFEST * strongest)
-        free = jnp.diag(normal_root.T @ normal_root) < 1 - 1 / STIFFEST
+        free = summary.widths(normal_root) ** 2 < 1 - 1 / STIFFEST
         return move, force, jnp.where(solved, grown, penalty), answer, stiff, free, count + 1, done
 
     zero = jnp.zeros_like(origin)

@@ -14,6 +14,7 @@ from sdgrad._adaptive.working_set import Atoms
 from sdgrad._tree import matmul
 from sdgrad.oracles._held import Held
 
+# Far more than a sound fit takes from any start. What is left undone, the next round takes up.
 MOST_PASSES = 50
 # The atoms may change in this many passes, which is enough for the residuals to settle.
 SELECTING_PASSES = 6
@@ -216,7 +217,8 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     damped = damping * spread > KINK_DAMPING * bend
     patient = (fit.passes < PATIENCE) & (bend > 0) & (excess > 0)
     # One whole step that noise explains is enough, if the past gave a frame that keeps the digits.
-    routine = (length == 1) & (excess <= 1) & (fit.passes == 0) & ~setting.whole
+    routine = (length == 1) & (jnp.abs(last) <= -FLATTENED * first) & (excess <= 1)
+    routine &= (fit.passes == 0) & ~setting.whole
     done = (at_rest | routine) & ((fit.passes > 0) | (setting.past.rows > 0))
     done &= ~damped | (fit.kinked & ~patient)
 

@@ -11,12 +11,14 @@ from sdgrad._adaptive.record import Ledger
 from sdgrad.geometry import Geometry
 from sdgrad.oracles._base import Loss, Oracle, Size
 
+# Two pairs give a usable L and 𝓛. The others are for finding the probes' length, in any units.
 MOST_PAIRS, SOUND_PAIRS = 8, 2
 # A probe should be within this factor of the distance over which the gradient vanishes, and its
 # length changes by at most the second factor a pair.
 RADIUS_RANGE, RADIUS_STRIDE = 8.0, 1000.0
 # A few rows may carry the curvature and be missed, so a constant keeps this part of its last value.
 INERTIA = 0.4
+# The fewest batches from which a change of loss gets a rough standard error.
 RISE_CALLS = 4
 # Radau's rule on [0, 1]. It looks at the end itself, where a stage that exploded shows.
 RISE_NODES, RISE_WEIGHTS = (1 / 3, 1.0), (0.75, 0.25)

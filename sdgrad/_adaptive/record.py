@@ -11,6 +11,7 @@ from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
 
+# The history's fixed length. With the growth below it covers over 10⁷ times the first batch.
 ROWS = 96
 # Rounds share a row of the history until the samples have grown by this factor.
 ROW_GROWTH = 1.2

@@ -177,10 +177,8 @@ class Refiner:
 
         request = Request(ledger.key(), size, self.capacity, whole, ledger.start, span, old.unit)
         fit, scores, frame, rise, unit, unreadable = oracle._hold(request, use, Place())
-        ledger, free = (
-            ledger.spend(size, fit.questions + 2),
-            used & setting.free(fit.choice.present),
-        )
+        ledger = ledger.spend(size, fit.questions + 2)  # Those two screened and compared.
+        free = used & setting.free(fit.choice.present)
         total = known.past.weighted(fit.trust).moved(fit.point - setting.origin).plus(fit.batch)
 
         # The audit is of the point as it was before this batch.
@@ -189,9 +187,8 @@ class Refiner:
         noise = certificate.whitener(total.noise, free)
         passed, doubt = audit.verdict(total, noise, fit.inverse, fit.rounding)
         passed &= (rise <= 1) & (fit.trust >= certificate.LEAST_SHARE)
-        passed &= total.rows >= certificate.LEAST_SHARE * _tree.like(
-            ledger.drawn.approximate(), unit
-        )
+        drawn = _tree.like(ledger.drawn.approximate(), unit)
+        passed &= total.rows >= certificate.LEAST_SHARE * drawn
         doubt = jnp.where(whole, 1, doubt)
         trust = doubt * fit.trust
         known = Knowledge(
@@ -208,10 +205,8 @@ class Refiner:
             known = renewal.add_scores(known, span, scores, frame, used)
             known = renewal.turn(space, known, scores.cross, frame)
         elif isinstance(space, Masks) and not space.fixed:
-            known, bounds = (
-                renewal.add_scores(known, span, scores, frame, free),
-                self._bounds(ledger.start),
-            )
+            known = renewal.add_scores(known, span, scores, frame, free)
+            bounds = self._bounds(ledger.start)
             hidden = _hides_an_atom(space, known, bounds, setting, fit) & (optimism > fit.rounding)
             known = renewal.swap(space, known, scores.cross, frame, bounds)
 
@@ -250,10 +245,7 @@ class Refiner:
         report = Report(answer, jnp.sqrt(variances), status, final | met)
 
         lost = old.unreadable + _tree.like(unreadable, unit)
-        allowed = (
-            UNREADABLE_SHARE * _tree.like(ledger.drawn.approximate(), unit) + STRAY_PIECES * PIECE
-        )
-        broken = (lost > allowed) | (fit.batch.rows == 0)
+        broken = (lost > UNREADABLE_SHARE * drawn + STRAY_PIECES * PIECE) | (fit.batch.rows == 0)
         failure = jnp.where(broken, int(Status.NOT_FINITE), int(Status.DIVERGED)).astype(jnp.int32)
         failed, stalled = broken | fit.concave, whole & ~converged
         new = Refinement(
@@ -266,7 +258,8 @@ class Refiner:
             unreadable=lost,
             report=_tree.where(failed, old.report.failed(failure), report),
         )
-        return new, ledger, Entry(jnp.int32(Phase.REFINE), unit**0, size, size**0, ~failed)
+        rate, length = jnp.ones_like(unit), jnp.ones_like(size)
+        return new, ledger, Entry(jnp.int32(Phase.REFINE), rate, size, length, ~failed)
 
     def _meets_tolerance(
         self, variances: jax.Array, setting: newton.Setting, fit: newton.Fit
@@ -277,9 +270,8 @@ class Refiner:
         if setting.atoms is not None:
             # Each atom that there is still room for could be just short of its bar.
             count = jnp.sum(fit.choice.present, dtype=error.dtype)
-            error *= 1 + (setting.level - count) * jnp.max(setting.atoms.bar) / jnp.maximum(
-                count, 1
-            )
+            unseen = (setting.level - count) * jnp.max(setting.atoms.bar)
+            error *= 1 + unseen / jnp.maximum(count, 1)
         return certificate.TOLERANCE_MARGIN * jnp.sqrt(error) < self.tol * _tree.norm(fit.point)
 
 

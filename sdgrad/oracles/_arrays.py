@@ -45,10 +45,8 @@ class Arrays(Batched):
 
     def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
         held = len(jax.tree.leaves(self.data)[0])
-        first, room = (
-            place.device * held,
-            max(request.capacity, -(-held // CHUNK_ROWS) * CHUNK_ROWS),
-        )
+        first = place.device * held
+        room = max(request.capacity, -(-held // CHUNK_ROWS) * CHUNK_ROWS)
         index, count = self._pick(request.key, request.capacity) - first, request.size
         if place.devices > 1:
             drawn = jnp.arange(index.size) < count
@@ -112,6 +110,8 @@ def from_arrays(
     loss: Callable[[Tree, Tree], jax.Array], data: Tree, *, microbatch: int | None = None
 ) -> Oracle:
     """An oracle that draws rows of `data` uniformly, with replacement.
+
+    `recover` and `minimize` also read the whole set, budget allowing, and end at its optimum.
 
     Args:
         loss: `loss(params, batch)`, a mean over rows. A batch has the structure of `data`.
