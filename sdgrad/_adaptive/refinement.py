@@ -224,7 +224,7 @@ class Refiner:
         # A tangent space holds the optimum only once it has stopped turning.
         near = (certificate.LEAST_SHARE * move <= optimism) | (not isinstance(space, Tangents))
         sound = converged & ~hidden & jnp.where(whole, near, (passed | exact) & touched)
-        settled = space.fixed | (old.was_whole & (move <= SETTLED * optimism))
+        settled = isinstance(space, Dense) | (old.was_whole & (move <= SETTLED * optimism))
         final = sound & jnp.where(
             whole, settled, exact & (jnp.sum(fit.choice.present) >= space.level)
         )
