@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import jax
@@ -18,7 +19,7 @@ from sdgrad.estimators._solver import stream, tracking
 FIXTURES = Path(__file__).parent / "fixtures"
 COLUMNS, BUFFER = 40, 512
 SUPPORT = [3, 4, 17, 30]
-# The last is too weak to be seen in the buffer, so the policy has to find it.
+# The last is too weak to be seen in the buffer, so the stream has to find it.
 VALUES = np.array([2.0, -1.5, 1.0, 0.05])
 
 # scikit-learn warns when it opens a pickle from another version of itself.
@@ -37,12 +38,12 @@ def rows(count, seed=0, noise=0.5):
     return X, X[:, SUPPORT] @ VALUES + 3 + noise * random.normal(size=count)
 
 
-def feed(model, X, y, chunk, weights=None):
+def feed(model, X, y, chunk, **by_row):
     classes = {"classes": np.unique(y)} if is_classifier(model) else {}
     for start in range(0, len(y), chunk):
         part = slice(start, start + chunk)
-        share = None if weights is None else weights[part]
-        model.partial_fit(X[part], y[part], sample_weight=share, **classes)
+        shares = {name: values[part] for name, values in by_row.items()}
+        model.partial_fit(X[part], y[part], **shares, **classes)
     return model
 
 
@@ -106,7 +107,9 @@ def test_sparse_counts_with_weights_and_a_feature_that_appears_late():
     y = X[:, SUPPORT] @ VALUES + 0.1 * random.normal(size=len(X))
     weights = random.integers(3, size=len(X))
     y[weights == 0] = 1e6
-    model = feed(SparseRegressor(4, random_state=0), sparse.csr_array(X), y, 700, weights)
+    model = feed(
+        SparseRegressor(4, random_state=0), sparse.csr_array(X), y, 700, sample_weight=weights
+    )
     np.testing.assert_allclose(model.coef_[SUPPORT], VALUES, atol=0.015)
 
 
@@ -126,11 +129,86 @@ def test_three_classes_and_groups():
     assert error_ratio(model, X, y, values) < 2
 
 
-def test_memory_is_bounded_and_chunks_do_not_recompile(caplog):
+def test_a_narrow_stream_is_least_squares_on_all_its_rows(monkeypatch):
+    monkeypatch.setattr(tracking, "NARROW", 2 * COLUMNS)
+    X, y = rows(5120)
+    Y = np.column_stack([y, 1e3 * rows(5120, noise=2)[1]])
+    model, exact = feed(SparseRegressor(3), X, Y, BUFFER), SparseRegressor(3).fit(X, Y)
+    np.testing.assert_allclose(model.coef_, exact.coef_, rtol=1e-8)
+    np.testing.assert_allclose(model.standard_errors_, exact.standard_errors_, rtol=0.05)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "quantile"])
+def test_other_losses_with_an_offset_and_constraints(loss):
+    X, _ = rows(8192)
+    random, values = np.random.default_rng(1), np.array([0.5, 0.4, 0.6, 0.15])
+    offset = random.normal(size=len(X))
+    y = X[:, SUPPORT] @ values + offset
+    y = y + random.normal(size=len(X)) if loss == "quantile" else random.gamma(3, np.exp(y))
+    model = SparseRegressor(3, loss=loss, quantile=0.8, always_keep=[3], positive=True)
+    feed(model.set_params(random_state=0), X, y, BUFFER, offset=offset)
+    exact = clone(model).fit(X, y, offset=offset)
+    assert list(model.support_) == SUPPORT
+    assert np.all(abs(model.coef_ - exact.coef_) <= 2 * exact.standard_errors_)
+    np.testing.assert_allclose(model.standard_errors_, exact.standard_errors_, rtol=0.4)
+    assert model.intercept_ == pytest.approx(exact.intercept_, abs=0.04)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_column_that_is_constant_at_first(form):
+    X, _ = rows(6000)
+    X[:3000, 17] = 7
+    y = X[:, SUPPORT] @ VALUES + 0.1 * np.random.default_rng(1).normal(size=len(X))
+    model = feed(SparseRegressor(4, random_state=0), form(X), y, 600)
+    np.testing.assert_allclose(model.coef_[SUPPORT], VALUES, atol=0.015)
+    assert model.intercept_ == pytest.approx(0, abs=0.03)
+
+
+def test_a_target_that_is_constant_at_first_does_not_deafen_the_stream():
+    X, y = rows(6000)
+    y[:600] = 3
+    assert feed(SparseRegressor(random_state=0), X, y, 600).score(X, y) > 0.7
+
+
+@pytest.mark.parametrize("alone", [False, True], ids=["among the others", "alone"])
+def test_a_class_that_arrives_late(alone):
+    X, _ = rows(6000)
+    random = np.random.default_rng(1)
+    y = (2 * X[:, [3, 17, 30]] + random.gumbel(size=(len(X), 3))).argmax(axis=1)
+    order = np.argsort(random.uniform(0.5 * (y == 2), 0.5 + 0.5 * ((y == 2) | (not alone))))
+    model = feed(SparseClassifier(3, random_state=0), X[order], y[order], 500)
+    assert model.score(X, y) > SparseClassifier(3).fit(X, y).score(X, y) - 0.03
+
+
+def test_a_hashed_stream_costs_its_entries_and_not_its_columns(monkeypatch):
+    monkeypatch.setattr(stream, "BUFFER_ROWS", 4000)
+    random, width, count = np.random.default_rng(0), 2**22, 40_000
+    # Ranks follow Zipf's law, and an odd multiplier scatters them over the columns.
+    ranks = (width ** random.random((count, 20))).astype(int)
+    places = np.arange(count).repeat(20), ranks.ravel() * 1_000_003 % width
+    X, support = (
+        sparse.csr_array((np.ones(ranks.size), places), (count, width)),
+        np.arange(5, 65, 3),
+    )
+    support, values = support * 1_000_003 % width, np.resize([1.0, -1.0], 20)
+    y = X[:, support] @ values > random.logistic(size=count)
+    model = feed(SparseClassifier(20, random_state=0), X[:-4000], y[:-4000], 4000)
+    tracemalloc.start()
+    model.partial_fit(X[-4000:], y[-4000:])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * model.coef_.nbytes
+    told = SparseClassifier(20).fit(X[:, support], y)
+    assert set(model.support_) == set(support)
+    assert np.linalg.norm(model.coef_[0, support] - values) < 1.3 * np.linalg.norm(
+        told.coef_ - values
+    )
+
+
+def test_memory_is_bounded_and_nothing_is_compiled(caplog):
     X, y = rows(12_000)
-    model = feed(SparseRegressor(4, random_state=0), X[:1000], y[:1000], 500)
     with jax.log_compiles():
-        feed(model, X[1000:], y[1000:], 333)
+        model = feed(SparseRegressor(4, random_state=0), X, y, 333)
     assert not caplog.records
     assert len(pickle.dumps(model)) < 2 * X[:BUFFER].nbytes
 
@@ -196,29 +274,67 @@ def test_a_newer_format_is_refused(monkeypatch):
         pickle.loads(stored)
 
 
+def labels(y):
+    return np.digitize(y, [2.5, 3.5])
+
+
 def stored_models():
+    """Format 1's files of these names were written by the same calls."""
     X, y = rows(1000)
     return {
-        "regressor_mid_stream_1.pickle": feed(SparseRegressor(4, random_state=0), X, y, 100),
-        "classifier_1.pickle": SparseClassifier(3).fit(X, np.where(y > 3, "high", "low")),
+        "regressor_mid_stream": feed(SparseRegressor(4, random_state=0), X, y, 100),
+        "classes_mid_stream": feed(SparseClassifier(3, random_state=0), X, labels(y), 100),
+        "sparse_short_stream": feed(SparseRegressor(3), sparse.csr_array(X[:30]), y[:30], 10),
+        "classifier": SparseClassifier(3).fit(X, np.where(y > 3, "high", "low")),
     }
 
 
-def test_a_stored_classifier_predicts():
+def stored(name, version):
+    model = pickle.loads((FIXTURES / f"{name}_{version}.pickle").read_bytes())
+    return pickle.loads(pickle.dumps(model))
+
+
+each_format = pytest.mark.parametrize("version", range(1, _pickles.FORMAT + 1))
+
+
+@each_format
+def test_a_stored_classifier_predicts_and_refits(version):
     X, y = rows(1000)
-    model = pickle.loads((FIXTURES / "classifier_1.pickle").read_bytes())
-    assert list(model.support_) == SUPPORT[:3]
-    assert model.score(X, np.where(y > 3, "high", "low")) > 0.85
+    model, y = stored("classifier", version), np.where(y > 3, "high", "low")
+    assert list(model.support_) == SUPPORT[:3] and model.score(X, y) > 0.85
+    assert "x17" in model.summary() and np.isnan(model.standard_errors_).any() == (version == 1)
+    np.testing.assert_allclose(clone(model).fit(X, y).coef_, model.coef_, atol=1e-8)
 
 
-def test_a_stored_stream_goes_on():
-    model = pickle.loads((FIXTURES / "regressor_mid_stream_1.pickle").read_bytes())
+@each_format
+def test_a_stored_stream_goes_on_from_what_it_had_learnt(version):
+    model = stored("regressor_mid_stream", version)
     np.testing.assert_allclose(model.coef_[SUPPORT[:3]], VALUES[:3], atol=0.15)
+    X, y = rows(300, seed=2)
+    # A thousand rows had an intercept of 3, so three hundred at 4 cannot take it far.
+    assert 3.1 < feed(stored("regressor_mid_stream", version), X, y + 1, 300).intercept_ < 3.35
     feed(model, *rows(20_000, seed=1), 1000)
     np.testing.assert_allclose(model.coef_[SUPPORT], VALUES, atol=0.02)
 
 
+@each_format
+def test_a_stored_stream_of_classes_goes_on(version):
+    X, y = rows(1600, seed=1)
+    model = feed(stored("classes_mid_stream", version), X, labels(y), 400)
+    exact = SparseClassifier(3).fit(X, labels(y))
+    assert list(model.support_) == SUPPORT[:3]
+    assert np.all(abs(model.coef_ - exact.coef_) <= 3 * exact.standard_errors_)
+    assert np.all(model.standard_errors_ <= exact.standard_errors_)
+
+
+@each_format
+def test_a_stored_short_stream_keeps_its_rows(version):
+    X, y = rows(1000)
+    model = feed(stored("sparse_short_stream", version), X[30:100], y[30:100], 70)
+    np.testing.assert_allclose(model.coef_, SparseRegressor(3).fit(X[:100], y[:100]).coef_)
+
+
 if __name__ == "__main__":
-    stream.BUFFER_ROWS = BUFFER
-    for name, stored in stored_models().items():
-        (FIXTURES / name).write_bytes(pickle.dumps(stored, protocol=5))
+    stream.BUFFER_ROWS, tracking.NARROW = BUFFER, 0
+    for name, model in stored_models().items():
+        (FIXTURES / f"{name}_{_pickles.FORMAT}.pickle").write_bytes(pickle.dumps(model, protocol=5))

@@ -15,6 +15,7 @@ SAME = 4 * np.finfo(float).eps  # values that differ by a rounding error or two 
 _CANCELLATION = 1e3  # a column whose squared mean is this many variances is summed about it
 _SINGLE_RANGE = 1e24  # squares beyond this, or below its inverse, are unsafe in float32
 _GLIMPSE = 384  # rows that give a light-tailed column's spread to within 4%
+_TALL = 8 * _GLIMPSE  # with fewer rows, a glimpse costs as much as reading them all
 _DOMINANT = 0.08  # one row's share of a glimpse's squares; a normal column's largest is 0.025
 _GATHER_COST = 16  # gathering one column in so many is as dear as reading them all
 
@@ -127,7 +128,7 @@ class Design:
     def _glimpse(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Moments of a sample of rows, and the columns whose tails are light enough for that."""
         height, width = self.X.shape
-        if self.small or self.sparse or height < _GATHER_COST * _GLIMPSE or np.ptp(weights):
+        if self.small or self.sparse or height < _TALL or np.ptp(weights):
             return np.zeros(width), np.zeros(width), np.zeros(width, bool)
         self.sample(_GLIMPSE)
         rows, equal = self._sampled, np.full(_GLIMPSE, 1 / _GLIMPSE)

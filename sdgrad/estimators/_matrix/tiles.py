@@ -130,7 +130,7 @@ def tiles(X: Any, dtype: Any) -> Iterator[tuple[slice, slice, Any]]:
         else:
             tile = np.asarray(tile, dtype=dtype)
         rows, columns, tile = (span, everything, tile) if rowwise else (everything, span, tile.T)
-        if dtype != np.float32:
+        if dtype != np.float32 or sparse.issparse(X):
             yield rows, columns, tile
             continue
         first = rows.start or 0

@@ -14,7 +14,7 @@ from sdgrad.estimators._solver.task import KEPT, Task
 _PROBES = 15  # random signs that give a variance to within a third, and better with every block
 _FALSE_ALARMS = 4  # useless units that are expected to pass the test at any time
 _LEVEL = 0.01  # and the most that any one of them may
-_STILL = 1e-8  # a column with less variance for its square may be constant, even in float32
+_STILL = 1e-2  # a column with less variance for its square is checked for being constant
 _MOSTLY_MEAN = 0.5  # a sparse column with less variance for its mean square is treated as dense
 
 
@@ -67,9 +67,10 @@ def _first_row(X: Any, columns: np.ndarray) -> np.ndarray:
 def _stilled(X: Any, reading: Reading, suspects: np.ndarray, noise: float) -> Reading:
     """With exact zeros for the constant columns among `suspects`, in place of rounding errors."""
     if suspects.size:
-        suspects = suspects[
-            reading.variance[suspects] < _STILL * noise * _first_row(X, suspects) ** 2
-        ]
+        level = _STILL * noise
+        suspects = suspects[reading.variance[suspects] < level * _first_row(X, suspects) ** 2]
+        ends = tiles.dense(tiles.gather(X[[0, -1]], suspects))
+        suspects = suspects[ends[0] == ends[1]]
         values = tiles.dense(tiles.gather(X, suspects))
         constant = suspects[(values == values[0]).all(axis=0)]
         reading.score[constant] = reading.variance[constant] = 0.0
@@ -118,14 +119,19 @@ def read(
 
     X, index = tiles.compact(X)
     binary = tiles.is_binary(X)
-    across = tiles.with_data(X, X.data.astype(float, copy=False)).T
-    first = across @ noise
-    second = first if binary else tiles.sum_squares(across.T, noise)
+    # Sums of zeros and ones cancel nothing, so they need not be widened.
+    kind = np.float32 if binary and X.dtype == np.float32 else np.float64
+    X = tiles.with_data(X, X.data.astype(kind, copy=False))
+    first = tiles.products(X, noise[:, None], kind)[:, 0]
+    second = first if binary else tiles.sum_squares(X, noise)
     variance = second - first**2 / noise.sum() if columns.index[:1] == KEPT else second
     crowded = np.flatnonzero(variance < _MOSTLY_MEAN * second)
-    if not binary and crowded.size:
+    if binary:  # a column that is nearly all ones has lost its variance to rounding
+        variance[crowded] = np.maximum(variance[crowded], second[crowded] / len(noise))
+    elif crowded.size:
         variance[crowded] = ((tiles.gather(X, crowded).T @ probes()) ** 2).sum(axis=1)
-    return _stilled(X, Reading(index, across @ slope, variance), crowded, noise.sum())
+    reading = Reading(index, tiles.products(X, slope, kind), variance)
+    return _stilled(X, reading, crowded, noise.sum())
 
 
 def nominate(

@@ -92,7 +92,7 @@ class Screen:
         if task.positive:
             scores = np.minimum(scores, 0.0)
         most = count - int(_BY_GRADIENT * count)
-        chosen = self._by_partial_correlation(objective, fit, scores, weights, absent, most)
+        chosen = self._by_partial_correlation(objective, fit, scores, weights, absent, most, luck)
         rest = self._ranked(scores, absent & ~chosen, count - task.count(design.index[chosen]))
         return design.index[absent & (chosen | rest | paired)], False
 
@@ -122,6 +122,7 @@ class Screen:
         weights: np.ndarray,
         absent: np.ndarray,
         count: int,
+        luck: float,
     ) -> np.ndarray:
         design = self.design
         rows = self._rows(fit.columns.index.size + 1)
@@ -141,7 +142,9 @@ class Screen:
             return np.zeros_like(absent)
         variance = np.maximum(variance, 0.0) + objective.ridge + objective.prior
         partial = scores / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
-        if not sampled or self.task.groups is not None:
+        # Only significant columns can crowd others out.
+        significant = np.einsum("ij,ij->i", partial, partial) > 2 * luck
+        if not sampled or self.task.groups is not None or np.sum(significant & absent) <= count:
             return self._ranked(partial, absent, count)
         longest = min(_SHORTLIST * count, 2 * _ROOMY // len(root) + count)
         listed = np.flatnonzero(self._ranked(partial, absent, longest))

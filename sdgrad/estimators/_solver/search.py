@@ -92,7 +92,7 @@ class Search:
 
     def is_dear(self, size: int) -> bool:
         """Whether refits at this size take so long that only worthwhile ones are made."""
-        return self.X.shape[0] * self.objective.outputs * size**2 > _DEAR
+        return self.X.shape[0] * self.objective.outputs * (size + _SPARE[0]) ** 2 > _DEAR
 
     def run(self, fit: Fit, size: int, patience: float = INSIGNIFICANT) -> Fit:
         """The best fit of `size` units that can be reached from `fit`.
@@ -136,6 +136,7 @@ class Search:
         height, width = self.X.shape
         # Where a wide pool costs next to nothing, it makes the search more thorough.
         spare = np.clip(np.sqrt(_POOL_WORK / height / self.objective.outputs), *_SPARE)
+        spare = spare if self.design.small else _SPARE[0]  # gathering columns then costs more
         spare = int(spare) * (self.task.units + self.task.kept.size) // width
         count = max(size - self.size(fit), 0) + max(size // 2, spare, _FEWEST_SPARE)
         fresh, complete = self.screen.candidates(self.objective, fit, count, self.luck)

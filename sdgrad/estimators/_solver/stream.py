@@ -20,6 +20,7 @@ _FEWEST_ROWS = 256  # in a block, however wide they are
 _LEAST_HEIGHT, _AMPLE_HEIGHT = 3, 64  # rows per tracked column: to fit them, to hide their algebra
 _AMPLE_ROWS = 2**11  # enough to hide the fixed cost of a block
 _GROWTH = 1 / 8  # of the rows so far: renewing the answer more often would change it too little
+_WIDE_GROWTH = 1 / 2  # the same, while a wide stream has yet to fill the buffer
 
 
 class Stream(NamedTuple):
@@ -52,10 +53,11 @@ def extend(stream: Stream, task: Task, data: Data) -> tuple[Stream, Solution | N
         )
         if _is_due(stream):
             stream, solution = _absorb(stream, task, random)
-    if stream.track is None and stream.rows >= (1 + _GROWTH) * stream.fitted:
-        block = joined(stream.waiting)
-        if _is_searchable(block.X):
-            solution = fit_whole(task, block, stream.seed, stream.support)
+    searchable = _is_searchable(data.X, stream.rows)
+    growth = _GROWTH if searchable else _WIDE_GROWTH
+    if stream.track is None and stream.rows >= (1 + growth) * stream.fitted:
+        if searchable:
+            solution = fit_whole(task, joined(stream.waiting), stream.seed, stream.support)
         else:
             _, solution = _absorb(stream, task, random)
         stream = stream._replace(fitted=stream.rows, support=solution.support)
@@ -81,9 +83,9 @@ def _is_due(stream: Stream) -> bool:
     return track is not None and stream.rows >= min(_GROWTH * track.rows, ample)
 
 
-def _is_searchable(X: Any) -> bool:
+def _is_searchable(X: Any, rows: int) -> bool:
     """Whether a thorough search is quick enough to repeat: not if X is sparse and very wide."""
-    return not sparse.issparse(X) or X.shape[0] * X.shape[1] <= 2 * BUFFER_ENTRIES
+    return not sparse.issparse(X) or rows * X.shape[1] <= 2 * BUFFER_ENTRIES
 
 
 def _absorb(stream: Stream, task: Task, random: np.random.Generator) -> tuple[Stream, Solution]:
@@ -91,7 +93,7 @@ def _absorb(stream: Stream, task: Task, random: np.random.Generator) -> tuple[St
     with quietly():
         if track is None:
             support = np.zeros(0, np.intp) if stream.support is None else stream.support
-            if _is_searchable(data.X):
+            if _is_searchable(data.X, stream.rows):
                 support = fit_whole(task, data, stream.seed, stream.support).support
             track = Track.fresh(task, data, support)
         latecomers = stream.latecomers

@@ -1,0 +1,138 @@
+"""Ordinary data on which a careless fit goes quietly wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.linear_model import LinearRegression
+
+from sdgrad.estimators import SparseClassifier, SparseCox, SparseRegressor
+
+ROWS, SUPPORT = 400, [0, 1, 2]
+
+
+def features(columns=60, seed=3):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(ROWS, columns))
+    return X, X[:, SUPPORT] @ [1.0, -0.8, 0.7], random
+
+
+@pytest.mark.parametrize(("precise", "noise"), [(1, 1e-3), (3, 0.1), (20, 0.01)])
+def test_a_few_precise_rows_hide_no_feature(precise, noise):
+    X, signal, random = features()
+    spread = 1.3 * np.where(np.arange(ROWS) < precise, noise, 1)
+    model = SparseRegressor().fit(X, signal + spread * random.normal(size=ROWS), spread**-2)
+    assert list(model.support_) == SUPPORT
+
+
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifier])
+def test_whole_weights_warn_and_the_remedy_works(kind):
+    X, signal, random = features()
+    y, weights = 2 * signal + random.logistic(size=ROWS), random.integers(100, 900, ROWS)
+    y = y > 0 if kind is SparseClassifier else y
+    with pytest.warns(UserWarning, match=r"repeated rows.*sample_weight / sample_weight.sum\(\)"):
+        kind().fit(X, y, weights)
+    assert list(kind().fit(X, y, weights / weights.sum()).support_) == SUPPORT
+
+
+@pytest.mark.parametrize("n_nonzero", [3, "auto"])
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifier])
+@pytest.mark.parametrize("minutes", [1, 60])
+def test_start_and_end_times_among_many_columns(minutes, kind, n_nonzero):
+    X, _, random = features(500)
+    duration = random.exponential(1, ROWS)
+    X[:, 0] = 1.6e9 + random.uniform(0, 3e7, ROWS)
+    X[:, 1] = X[:, 0] + 60 * minutes * duration
+    y = duration + X[:, 2] / 2 + random.normal(size=ROWS) / 5
+    model = kind(n_nonzero).fit(X, y > 1 if kind is SparseClassifier else y)
+    assert list(model.support_) == SUPPORT
+    if kind is SparseRegressor:
+        exact = LinearRegression().fit(np.column_stack([duration, X[:, 2], X[:, 0] / 1e7]), y)
+        assert model.coef_[1] * 60 * minutes == pytest.approx(exact.coef_[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_given_size_finds_a_small_difference_of_totals_as_auto_does(seed):
+    X, _, random = features(30, seed)
+    balance = random.normal(size=ROWS)
+    X[:, 1:4] *= 300
+    X[:, 0] = X[:, 1:4].sum(axis=1) + balance
+    y = balance + 0.3 * random.normal(size=ROWS)
+    for n_nonzero in (4, "auto"):
+        assert list(SparseRegressor(n_nonzero).fit(X, y).support_) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("tie", [lambda y: np.round(y / 4), lambda y: np.maximum(y - 1.2, 0)])
+def test_huber_with_mostly_tied_targets(tie):
+    X, signal, random = features()
+    y = tie(signal + 0.2 * random.normal(size=ROWS))
+    robust, plain = SparseRegressor(loss="huber").fit(X, y), SparseRegressor(3).fit(X, y)
+    assert list(robust.support_) == SUPPORT
+    np.testing.assert_allclose(robust.coef_, plain.coef_, rtol=0.55)
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "quantile"])
+def test_outliers_make_no_case_for_a_rare_feature(loss):
+    X, signal, random = features(300)
+    X[:, 3:] = random.random((ROWS, 297)) < 0.004
+    y = 3 * signal + random.lognormal(0, 1.2, ROWS)
+    assert list(SparseRegressor(loss=loss).fit(X, y).support_) == SUPPORT
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("copy", [lambda x: x, lambda x: 32 - 1.8 * x])
+@pytest.mark.parametrize("kind", [SparseClassifier, SparseCox])
+def test_one_of_two_duplicate_columns_is_kept(kind, copy, form):
+    X, _, _ = features(10)
+    X[:, 7] = copy(X[:, 2])
+    y = X[:, 2] > 0 if kind is SparseClassifier else np.exp(X[:, 2])
+    assert np.isin([2, 7], kind(2).fit(form(X), y).support_).sum() == 1
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "poisson", "gamma", "quantile"])
+def test_a_constant_target_gets_no_support(loss):
+    X, _, _ = features()
+    model = SparseRegressor(3, loss=loss).fit(X, np.full(ROWS, 0.3))
+    assert model.n_nonzero_ == 0
+    np.testing.assert_allclose(model.predict(X), 0.3)
+
+
+@pytest.mark.parametrize(("mean", "unit"), [(1e14, 1), (0, 1e250), (0, 1e-250)])
+def test_a_target_of_any_magnitude(mean, unit):
+    X, signal, random = features()
+    y = signal + 0.3 * random.normal(size=ROWS)
+    model = SparseRegressor().fit(X, mean + unit * y)
+    np.testing.assert_allclose(model.coef_ / unit, SparseRegressor().fit(X, y).coef_, atol=0.002)
+
+
+DAYS = pd.Series(pd.date_range("2024-01-01", periods=ROWS))
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict"])
+@pytest.mark.parametrize(
+    ("column", "remedy"),
+    [
+        (["a", "b"] * 200, "get_dummies"),
+        (pd.Categorical(["a", "b"] * 200), "get_dummies"),
+        (DAYS, "days since"),
+        (DAYS.mask(DAYS.index == 5), "row 5. Fill it in"),
+        ([np.inf] + [1.0] * 399, "Fill in"),
+        (pd.array([None] + [1] * 399, "Int64"), "Fill in"),
+    ],
+    ids=["text", "categories", "dates", "missing date", "infinity", "missing integer"],
+)
+def test_a_refused_frame_names_the_column_and_the_remedy(column, remedy, method):
+    X, y, _ = features(5)
+    frame = pd.DataFrame(X).add_prefix("x")
+    model = SparseRegressor(1).fit(frame, y)
+    with pytest.raises(ValueError, match=f"'x3'.*{remedy}"):
+        getattr(model, method)(frame.assign(x3=column), *[y] * (method != "predict"))
+
+
+def test_a_missing_date_is_refused_where_dates_are_read_as_numbers():
+    days, y = DAYS.to_numpy(copy=True)[:, None], np.arange(ROWS)
+    assert SparseRegressor().fit(days, y).score(days, y) > 0.999
+    days[7] = "NaT"
+    for X in (days, pd.DataFrame(days)):
+        with pytest.raises(ValueError, match=r"missing date.*row 7"):
+            SparseRegressor().fit(X, y)
