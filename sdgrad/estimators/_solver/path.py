@@ -18,6 +18,7 @@ from sdgrad.estimators._solver.whole import begin, is_constant, quietly, solved
 
 _GROWTH = 4 / 3  # from one size to the next
 _PATIENCE = 5  # sizes in a row that bring nothing, after which the path ends
+_SHORTEST = 25  # but not below this size, where the steps are short and one may be best by luck
 _RENT = 0.03  # the held-out log-likelihood that a unit must earn: thousands may earn a trace each
 _ENTRIES = 2**23  # in each array of the lanes that run together
 
@@ -119,7 +120,7 @@ def cross_validate(
             sizes.append(size)
             steps.append(_judged(batches, test, shrinkages, _RENT * size / count))
             best = int(np.argmin([step.criterion for step in steps]))
-            if len(steps) - best > _PATIENCE:
+            if len(steps) - best > _PATIENCE and size >= _SHORTEST:
                 break
 
         choice = steps[best].choice

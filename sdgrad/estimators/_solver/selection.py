@@ -188,16 +188,31 @@ def choose_size(search: Search, fit: Fit) -> Fit:
     return fit
 
 
-def from_above(search: Search, fit: Fit) -> Fit:
+def _from_above(search: Search, fit: Fit) -> Fit:
     """`fit`, or a better one of its size that is pruned from a larger, if that is cheap.
 
     Some features help only together, and this is how `choose_size` finds them.
     """
     size, above = search.size(fit), min(_LOOKAHEAD, _largest_size(search))
-    if not 0 < size < above or not search.design.small or search.is_dear(size):
+    room = above // 2 if search.is_dear(size) else above
+    if not 0 < size < room or not search.design.small:
         return fit
     other = search.shrink(search.widened(fit, above), size)
     return search.run(other, size) if search.objective.gain(fit, other) > INSIGNIFICANT else fit
+
+
+def at_size(search: Search, fit: Fit, size: int) -> Fit:
+    """The fit of a given size. Where that is cheap to check, it is as good as `choose_size`'s."""
+    cold = search.size(fit) == 0
+    fit = steady(search, _from_above(search, search.run(fit, size)))
+    if not (cold and search.objective.loss.quadratic and search.design.small) or search.is_dear(
+        size
+    ):
+        return fit
+    # Among supports that fit alike, a search ends where its start leads it.
+    settled, other = search.settled, steady(search, choose_size(search, search.start()))
+    search.settled = settled
+    return other if search.size(other) == size and search.objective.gain(fit, other) > 0 else fit
 
 
 def _stiffening(search: Search, size: int) -> float:

@@ -11,7 +11,7 @@ from sdgrad.estimators._matrix import design, tiles
 from sdgrad.estimators._solver import errors
 from sdgrad.estimators._solver.objective import Fit, Objective
 from sdgrad.estimators._solver.search import Search
-from sdgrad.estimators._solver.selection import choose_size, finish, from_above, steady
+from sdgrad.estimators._solver.selection import at_size, choose_size, finish, steady
 from sdgrad.estimators._solver.task import Data, Frame, Solution, Task
 from sdgrad.estimators._solver.threads import serial
 
@@ -75,10 +75,9 @@ def fit_whole(task: Task, data: Data, seed: int, support: np.ndarray | None = No
         else:
             fit = search.start(support)
             if task.size is None:
-                fit = choose_size(search, fit)
+                fit = steady(search, choose_size(search, fit))
             else:
-                fit = from_above(search, search.run(fit, task.size))
-            fit = steady(search, fit)
+                fit = at_size(search, fit, task.size)
         fit = finish(search, fit)
         solution = solved(frame, search.objective, fit)
     return solution._replace(rounds=search.rounds, converged=search.settled and fit.converged)
