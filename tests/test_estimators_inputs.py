@@ -182,6 +182,7 @@ def test_weights(model):
     plain = clone(model).fit(X, y)
     assert_same_fit(clone(model).fit(X, y, sample_weight=np.ones(300)), plain)
     assert_same_fit(clone(model).fit(X, y, sample_weight=np.full(300, 1 / 300)), plain)
+    assert_same_fit(clone(model).fit(X, y, sample_weight=np.full(300, 1e300)), plain)
     counts = np.random.default_rng(1).integers(4, size=300)
     repeated = clone(model).fit(X.repeat(counts, axis=0), y.repeat(counts))
     X[counts == 0] *= 1000

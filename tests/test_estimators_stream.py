@@ -164,6 +164,13 @@ def test_a_column_that_is_constant_at_first(form):
     assert model.intercept_ == pytest.approx(0, abs=0.03)
 
 
+def test_a_sparse_stream_may_have_nothing_to_track():
+    random = np.random.default_rng(0)
+    X = sparse.csr_array(random.poisson(0.1, (2000, COLUMNS)))
+    model = SparseClassifier(fit_intercept=False, random_state=0)
+    assert feed(model, X, np.arange(2000) % 3, 600).n_nonzero_ == 0
+
+
 def test_a_target_that_is_constant_at_first_does_not_deafen_the_stream():
     X, y = rows(6000)
     y[:600] = 3

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse, special
 
 from sdgrad.estimators._matrix import tiles
+from sdgrad.estimators._matrix.columns import INTERCEPT
 from sdgrad.estimators._solver import algebra
 from sdgrad.estimators._solver.objective import Fit, Objective
 from sdgrad.estimators._solver.screening import largest
-from sdgrad.estimators._solver.task import KEPT, Task
+from sdgrad.estimators._solver.task import Task
 
 _PROBES = 15  # random signs that give a variance to within a third, and better with every block
 _FALSE_ALARMS = 4  # useless units that are expected to pass the test at any time
@@ -124,7 +125,7 @@ def read(
     X = tiles.with_data(X, X.data.astype(kind, copy=False))
     first = tiles.products(X, noise[:, None], kind)[:, 0]
     second = first if binary else tiles.sum_squares(X, noise)
-    variance = second - first**2 / noise.sum() if columns.index[:1] == KEPT else second
+    variance = second - first**2 / noise.sum() if INTERCEPT in columns.index else second
     crowded = np.flatnonzero(variance < _MOSTLY_MEAN * second)
     if binary:  # a column that is nearly all ones has lost its variance to rounding
         variance[crowded] = np.maximum(variance[crowded], second[crowded] / len(noise))

@@ -11,6 +11,7 @@ from sdgrad.estimators._losses.base import Loss, Rows, quantiles
 from sdgrad.estimators._matrix.columns import INTERCEPT, Scales
 
 KEPT = -1  # the unit of the intercept and of the features that never leave
+_COUNTABLE = 2.0**53  # from here on every float is whole, so that says nothing
 _SPAN = 1e-100  # no target is scaled to beyond the inverse of this, so that its square is finite
 
 
@@ -91,7 +92,7 @@ class Solution(NamedTuple):
 
 def are_repeats(weights: np.ndarray) -> bool:
     """Whole numbers count repeated rows; any other weights are relative."""
-    return np.array_equal(weights, np.rint(weights))
+    return weights.max() < _COUNTABLE and np.array_equal(weights, np.rint(weights))
 
 
 class Frame(NamedTuple):
