@@ -64,14 +64,16 @@ def trial():
         detail,
         f"{compiling:.1f} s",
     )
-    again = recover(dataclasses.replace(PAPER, budget=25_000_000))[1]
-    yield (
-        "Compiling `recover`",
-        "3 s",
-        f"{compiling:.1f} s",
-        f"{again:.1f} s at 100 times the budget",
-        "",
-    )
+    problem, structure = PAPER.draw(KEY), sdgrad.sparsity.top_k(PAPER.s)
+
+    def direct(budget):
+        began, start = time.perf_counter(), jnp.zeros(PAPER.n)
+        sdgrad.recover(problem.oracle, start, structure, key=KEY, budget=budget)
+        return time.perf_counter() - began
+
+    first, other, same = direct(1000), direct(2000), direct(1000)
+    detail = f"{other:.2f} s for a whole run on another budget"
+    yield "Compiling a direct call of `recover`", "4 s", f"{first - same:.1f} s", detail, ""
 
 
 def updates():

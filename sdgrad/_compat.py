@@ -12,6 +12,9 @@ def _find(name: str, new_home: Any, old_home: Any) -> Callable[..., Any]:
     return getattr(new_home if hasattr(new_home, name) else old_home, name)
 
 
+# XLA's older CPU emitters compile a loop of many small kernels a third faster. An unknown option is
+# an error, so it is given only to the versions that are known to have it.
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 enable_x64 = _find("enable_x64", jax, jax.experimental)
 get_opaque_trace_state = _find("get_opaque_trace_state", jax.extend.core, jax.core)
 subjaxprs = _find("subjaxprs", jax.extend.core, jax.core)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from sdgrad import _checks, _control, _memory, _random, _tree
+from sdgrad import _checks, _compat, _control, _memory, _random, _tree
 from sdgrad._drivers import folder, placement, resume, sharding, signals
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.hosts import Hosts
@@ -61,7 +61,7 @@ def _start(runner: Runner, oracle: Oracle, *inputs: Any) -> Any:
     return sharding.apply(functools.partial(_begin, runner), oracle, *inputs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=_compat.QUICK_COMPILATION)
 def _slice(runner: Runner, state: Any, oracle: Oracle, work: Any) -> tuple[Any, Any, Result]:
     def advance(oracle: Oracle, state: Any, work: jax.Array) -> tuple[Any, Any, Result]:
         state = runner.advance(state, oracle, work)
