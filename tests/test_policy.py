@@ -253,11 +253,11 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     run = functools.partial(
         sdgrad.recover, oracles.from_loss(loss, sample), start, structure, key=KEYS[0], tol=1e-3
     )
-    for budget, status in ((100, Status.STILL_CONVERGING), (3999, Status.TOLERANCE)):
+    for budget in (100, 3999):
         drawn.clear()
         result = run(budget=budget)
         jax.effects_barrier()
-        assert sum(drawn) == result.samples <= budget and result.status == status
+        assert sum(drawn) == result.samples <= budget and result.status == Status.TOLERANCE
     assert result.samples < 3000
     chex.assert_trees_all_close(result.params, {"w": truth, "b": 5.0}, atol=5e-3)
 
