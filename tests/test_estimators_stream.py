@@ -317,9 +317,9 @@ def test_a_stored_classifier_predicts_and_refits(version):
 def test_a_stored_stream_goes_on_from_what_it_had_learnt(version):
     model = stored("regressor_mid_stream", version)
     np.testing.assert_allclose(model.coef_[SUPPORT[:3]], VALUES[:3], atol=0.15)
-    X, y = rows(300, seed=2)
-    # A thousand rows had an intercept of 3, so three hundred at 4 cannot take it far.
-    assert 3.1 < feed(stored("regressor_mid_stream", version), X, y + 1, 300).intercept_ < 3.35
+    X, y = rows(400, seed=2)
+    # A thousand rows had an intercept of 3, so four hundred at 4 cannot take it far.
+    assert 3.1 < feed(stored("regressor_mid_stream", version), X, y + 1, 400).intercept_ < 3.4
     feed(model, *rows(20_000, seed=1), 1000)
     np.testing.assert_allclose(model.coef_[SUPPORT], VALUES, atol=0.02)
 

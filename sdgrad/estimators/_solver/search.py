@@ -15,6 +15,7 @@ from sdgrad.estimators._solver.newton import ROUGH, minimise, settle
 from sdgrad.estimators._solver.objective import Fit, Objective
 from sdgrad.estimators._solver.screening import Screen, sifted
 from sdgrad.estimators._solver.task import KEPT, Task
+from sdgrad.estimators._solver.threads import serial_for
 
 # Gains in log-likelihood: mere rounding, too small to move for, and too small to read X again for.
 _NOTHING, _NEGLIGIBLE, INSIGNIFICANT = 1e-12, 1e-6, 0.5
@@ -110,7 +111,8 @@ class Search:
         for _ in range(self.task.max_rounds):
             before = fit
             pool, complete = self.admit(fit, size)
-            fit = self.exchange(self.grow(fit, pool, size), pool, least)
+            with serial_for(pool):
+                fit = self.exchange(self.grow(fit, pool, size), pool, least)
             del pool
             changed = np.setdiff1d(fit.columns.index, before.columns.index)
             if changed.size == 0:

@@ -10,6 +10,7 @@ from sdgrad.estimators._solver.newton import PRECISE, minimise
 from sdgrad.estimators._solver.objective import Fit
 from sdgrad.estimators._solver.search import INSIGNIFICANT, Search, search_cost
 from sdgrad.estimators._solver.task import KEPT
+from sdgrad.estimators._solver.threads import serial_for
 
 _LOOKAHEAD = 64  # equal coefficients may all look insignificant until most of them are found
 _PLENTY = 1e5  # with so many rows, they do not
@@ -154,7 +155,8 @@ def _overshoot(search: Search, fit: Fit, largest: int) -> Fit:
     while True:
         fit = search.run(search.rescaled(fit), size, patience)
         if pruned is None or not np.array_equal(pruned, fit.columns.index):
-            best, pruned = _prune(search, fit), fit.columns.index
+            with serial_for(fit.columns):
+                best, pruned = _prune(search, fit), fit.columns.index
         larger = min(2 * size, largest)
         crowded = search.size(best) > _CROWDED * size
         if size < largest and (crowded or _may_hide_more(search, best, larger)):

@@ -17,10 +17,11 @@ from sdgrad.estimators._solver.whole import fit_whole, quietly
 
 BUFFER_ENTRIES, BUFFER_ROWS = 2**23, 2**14  # it is full at whichever comes first
 _FEWEST_ROWS = 256  # in a block, however wide they are
-_LEAST_HEIGHT, _AMPLE_HEIGHT = 3, 64  # rows per tracked column: to fit them, to hide their algebra
+_LEAST_HEIGHT, _AMPLE_HEIGHT = 3, 96  # rows per tracked column: to fit them, to hide their algebra
 _AMPLE_ROWS = 2**11  # enough to hide the fixed cost of a block
-_GROWTH = 1 / 8  # of the rows so far: renewing the answer more often would change it too little
-_WIDE_GROWTH = 1 / 2  # the same, while a wide stream has yet to fill the buffer
+# Shares of the rows so far after which the answer is renewed: by a search of them all, by a
+# block, and by a block of them all. A smaller share would cost much and change it little.
+_GROWTH, _BLOCK_GROWTH, _WIDE_GROWTH = 1 / 8, 1 / 3, 2 / 3
 
 
 class Stream(NamedTuple):
@@ -80,7 +81,7 @@ def _is_due(stream: Stream) -> bool:
     if stream.entries >= BUFFER_ENTRIES or stream.rows >= BUFFER_ROWS:
         return True
     ample = max(_AMPLE_HEIGHT * width, _AMPLE_ROWS)
-    return track is not None and stream.rows >= min(_GROWTH * track.rows, ample)
+    return track is not None and stream.rows >= min(_BLOCK_GROWTH * track.rows, ample)
 
 
 def _is_searchable(X: Any, rows: int) -> bool:

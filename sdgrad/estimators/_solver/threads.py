@@ -2,11 +2,14 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from sdgrad.estimators._matrix.columns import Columns
+
+_SHAREABLE = 4e9  # multiplications in a Gram matrix that is worth sharing among threads
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -34,3 +37,7 @@ def serial(small: bool = True) -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.close()
+
+
+def serial_for(columns: Columns) -> AbstractContextManager[None]:
+    return serial(columns.height * columns.index.size**2 < _SHAREABLE)

@@ -23,6 +23,7 @@ _MATERIAL = 0.01  # the share of a block's noise that newcomers must explain for
 _DOUBTS = 8  # rounds of discounting; the noise level that they use falls tenfold or more in each
 _TRUSTED = 0.8  # a discount milder than this hardly changes the fit, so the rounds end
 _UNMOVED = 0.1  # a Hessian whose rows have changed by less than this share still weighs them well
+_REFOLDS = 4  # each is a Newton step
 _LEVEL = 0.05  # of the test that a unit must pass to fill a place in a given size
 
 
@@ -70,11 +71,22 @@ def absorb(
         if columns.index.size == len(coef):
             break
 
-    summary = _folded(objective, fit, own)
+    scatter = errors.scatter(objective, fit, objective.completed(own, fit.columns.scales))
+    summary = _folded(objective, fit, own, scatter)
     columns = fit.columns
     entered = np.append(track.entered, [track.rows] * (columns.index.size - track.entered.size))
     rows = track.rows + len(weights)
-    solution, exchange = _answer(task, track, objective, summary)
+    solution, exchange, point = _answer(task, track, objective, summary)
+    # The spare columns overfit, so the quadratic is taken again at the answer. If that lies far
+    # off, as when these very rows picked them, the answer itself must follow.
+    for _ in range(0 if objective.loss.quadratic else _REFOLDS):
+        before, fit, stale = fit, objective.at(columns, point), own
+        if (own := _refreshed(objective, before, fit, own)) is stale:
+            summary = _folded(objective, fit, own, scatter)
+            break
+        scatter = errors.scatter(objective, fit, objective.completed(own, columns.scales))
+        summary = _folded(objective, fit, own, scatter)
+        solution, exchange, point = _answer(task, track, objective, summary)
     kept, bar = _survivors(task, exchange, columns.index, rows / (rows - entered))
     if _is_narrow(data.X, objective):
         kept = np.arange(entered.size)
@@ -127,7 +139,7 @@ def _join(
     if past is None:
         objective, fit = settle(objective, start)
         return objective, fit, errors.hessians_of(objective, fit)
-    own, curvature = errors.hessians_of(objective, start), objective.curvature(start)
+    own, initial = errors.hessians_of(objective, start), objective
     presence = track.evidence.presence(columns.index[old:], track.rows)
     past = past.widened(columns.scales, own, presence, track.evidence.rest[columns.index[old:]])
     objective, fit = settle(replace(objective, past=past), start, own=own)
@@ -138,9 +150,16 @@ def _join(
         if share > _TRUSTED * before:
             break
         objective, fit = settle(objective, fit, own=own)
-    if np.abs(objective.curvature(fit) - curvature).sum() > _UNMOVED * curvature.sum():
-        own = errors.hessians_of(objective, fit)
+    stale = initial.loss.drift(objective.loss) > _UNMOVED
+    own = errors.hessians_of(objective, fit) if stale else _refreshed(objective, start, fit, own)
     return objective, fit, own
+
+
+def _refreshed(objective: Objective, before: Fit, after: Fit, own: np.ndarray) -> np.ndarray:
+    """The block's Hessians at `after`, for which those at `before` will often do."""
+    old, new = objective.curvature(before), objective.curvature(after)
+    moved = np.abs(new - old).sum() > _UNMOVED * old.sum()
+    return errors.hessians_of(objective, after) if moved else own
 
 
 def _trust(
@@ -177,11 +196,10 @@ def _trust(
     return float(1 / (1 + bias))
 
 
-def _folded(objective: Objective, fit: Fit, own: np.ndarray) -> Summary:
+def _folded(objective: Objective, fit: Fit, own: np.ndarray, scatter: np.ndarray) -> Summary:
     """The summary with the block added, taken about the fit."""
     scales, past = fit.columns.scales, objective.past
     gradient = fit.columns.products(objective.slope(fit))
-    scatter = errors.scatter(objective, fit, objective.completed(own, scales))
     if past is None:
         return Summary(scales, fit.coef, gradient, own, scatter, objective.count)
     gradient += past.gradient_at(fit.coef)
@@ -192,8 +210,8 @@ def _folded(objective: Objective, fit: Fit, own: np.ndarray) -> Summary:
 
 def _answer(
     task: Task, track: Track, objective: Objective, summary: Summary
-) -> tuple[Solution, Exchange]:
-    """The best significant units by the summary, and the model that has chosen them."""
+) -> tuple[Solution, Exchange, np.ndarray]:
+    """The best significant units by the summary, the model that chose them, and its point."""
     scales, (width, outputs) = summary.scales, summary.point.shape
     coupled = algebra.coupling(summary.hessians, width)
     hessians = replace(objective, past=None).completed(summary.hessians, scales)
@@ -236,7 +254,9 @@ def _answer(
     coef = algebra.Factor(hessians).step(gradient[position], 0 * gradient[position], bounded)
     free = (coef != 0) | ~bounded[:, None]
     covariance = errors.covariance(hessians, algebra.restricted(summary.scatter, rows), free)
-    return track.frame.solution(scales, coef, covariance), exchange
+    point = np.zeros_like(summary.point)
+    point[position] = coef
+    return track.frame.solution(scales, coef, covariance), exchange, point
 
 
 def _survivors(

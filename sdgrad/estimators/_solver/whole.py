@@ -13,7 +13,7 @@ from sdgrad.estimators._solver.objective import Fit, Objective
 from sdgrad.estimators._solver.search import Search
 from sdgrad.estimators._solver.selection import at_size, choose_size, finish, steady
 from sdgrad.estimators._solver.task import Data, Frame, Solution, Task
-from sdgrad.estimators._solver.threads import serial
+from sdgrad.estimators._solver.threads import serial, serial_for
 
 _TALL_ENTRIES = 2**23  # below this, a pass over X costs less than a search on a sample
 _SCOUT_SHARE, _SCOUT_BYTES = 1 / 16, 2**29  # the most of X that such a sample takes
@@ -78,8 +78,9 @@ def fit_whole(task: Task, data: Data, seed: int, support: np.ndarray | None = No
                 fit = steady(search, choose_size(search, fit))
             else:
                 fit = at_size(search, fit, task.size)
-        fit = finish(search, fit)
-        solution = solved(frame, search.objective, fit)
+        with serial_for(fit.columns):
+            fit = finish(search, fit)
+            solution = solved(frame, search.objective, fit)
     return solution._replace(rounds=search.rounds, converged=search.settled and fit.converged)
 
 
