@@ -223,6 +223,8 @@ class Refiner:
         )
         # A tangent space holds the optimum only once it has stopped turning.
         near = (certificate.LEAST_SHARE * move <= optimism) | (not isinstance(space, Tangents))
+        # The audit has not seen the atoms of a swap, and one swap often opens the way to another.
+        passed &= ~fit.choice.displaced
         sound = converged & ~hidden & jnp.where(whole, near, (passed | exact) & touched)
         settled = isinstance(space, Dense) | (old.was_whole & (move <= SETTLED * optimism))
         final = sound & jnp.where(
