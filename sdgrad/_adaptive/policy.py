@@ -187,7 +187,7 @@ class Policy:
     def settings(self, params: Tree) -> dict[str, Any]:
         probe, searcher = pattern(params), self.searcher
         geometry, structure = searcher.feasible.geometry, searcher.structure
-        functions = {
+        functions: dict[str, Any] = {
             "structure (its rule)": structure and structure.project,
             "geometry (its mirror map)": lambda dual: geometry.mirror(dual, dual),
             "metric function": self.metric,
