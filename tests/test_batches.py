@@ -179,7 +179,7 @@ def test_what_cannot_work_is_refused_by_name():
         (loader, TypeError, "call a generator function"),
         ([], ValueError, "gave no rows"),
         ([(X[:9], Y[:8])], ValueError, "one common first axis"),
-        ([(X[:1], np.array(["a"]))], TypeError, "yield only numbers"),
+        ([(X[:1], np.array(["a"]))], TypeError, "only numbers"),
         ([(scipy.sparse.csr_array(X[:9]), Y[:9])], TypeError, "from_arrays"),
         ([first, (X[:9, 1:], Y[:9])], ValueError, r"Batch 2 .*float32\[149\]"),
     ):

@@ -25,6 +25,7 @@ from sdgrad._drivers.result import Result, Status
 from sdgrad._drivers.runner import Advance, Runner
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
+from sdgrad.oracles import _host
 from sdgrad.oracles._base import Oracle, as_oracle
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -51,8 +52,14 @@ def check_metric(metric: Any) -> None:
         raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
 
 
+def _full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For every product that a run traces. An accelerator's default would floor the error."""
+    return jax.default_matmul_precision("highest")
+
+
 def _begin(runner: Runner, oracle: Oracle, *inputs: Any) -> Any:
-    state = runner.start(oracle, *inputs)
+    with _full_precision():
+        state = runner.start(oracle, *inputs)
     _memory.require("This run's state", 2 * _memory.footprint(state), "use fewer parameters")
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
@@ -69,7 +76,8 @@ def _slice(runner: Runner, state: Any, oracle: Oracle, work: Any) -> tuple[Any, 
         return state, runner.running(state), runner.result(state)
 
     _programs.append(type(runner))
-    return sharding.apply(advance, oracle, state, work)
+    with _full_precision():
+        return sharding.apply(advance, oracle, state, work)
 
 
 _clear_slices = _slice.clear_cache  # type: ignore[attr-defined]
@@ -151,7 +159,8 @@ def _run(
     if _control.is_tracing():
         # The runner may close over tracers, which a lasting cache must not hold.
         whole = functools.partial(_whole, runner)
-        return jax.jit(lambda *arguments: sharding.apply(whole, *arguments))(oracle, *inputs)
+        with _full_precision():
+            return jax.jit(lambda *arguments: sharding.apply(whole, *arguments))(oracle, *inputs)
 
     _forget_programs()
 
@@ -186,6 +195,8 @@ def _run(
             compiled = _slice.lower(runner, state, oracle, np.int32(0)).compile()
             step = feeding.fed(feed, runner, advance, budget)
         state, result = _in_slices(step, state, hosts, store, progress)
+    for inlet in feed.inlets if feed is not None else ():
+        inlet.warn_of_rounding()
     if budget > UNLIMITED:
         return result._replace(samples=np.int64(state.drawn.exact()))  # type: ignore[arg-type]
     return result
@@ -211,6 +222,7 @@ def drive(
         )
     path = None if checkpoint is None else folder.locate(checkpoint)
     oracle, inputs = as_oracle(oracle), (_tree.gathered(params), key, Tally.of(budget), data)
+    _host.check_integers(oracle)
     home = placement.choose(mesh, oracle, params)
     hosts = Hosts(home if isinstance(home, Mesh) else None)
     run = functools.partial(

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from sdgrad import _random, _tree
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles import _factored, _matrices
+from sdgrad.oracles import _factored, _host, _matrices
 from sdgrad.oracles._base import Access, Oracle, Size, static
 from sdgrad.oracles._batched import OnLoss, ascent, check_function, check_microbatch, weighted_sum
 from sdgrad.oracles._held import CHUNK_ROWS, Place, Request, compact
@@ -161,16 +161,22 @@ def _summed_gradient(
     return _tree.conjugate(pull(sums)[0])
 
 
-def _keep(column: Any) -> Any:
+def _keep(name: str, leaf: Any) -> Any:
     """With several devices a host array stays there, until a run says where its rows go."""
-    if _matrices.is_sparse(column):
+    if isinstance(leaf, jax.Array):
+        return leaf
+    inlet = _host.Inlet(name, leaf)
+    column = inlet.read(leaf)
+    inlet.check(column)
+    inlet.warn_of_rounding()
+    if _host.is_sparse(column):
         return Sparse.of(column)
     if _matrices.is_mapped(column):
-        return np.asarray(column)
-    if isinstance(column, jax.Array) or jax.device_count() == 1 or np.ndim(column) == 0:
-        return jnp.asarray(column)
+        return column
+    if jax.device_count() == 1:
+        return jnp.asarray(column.astype(inlet.dtype, copy=False))
     # A copy, since later changes to the caller's array must not reach the oracle.
-    return np.array(column, jax.dtypes.canonicalize_dtype(np.asarray(column).dtype))
+    return np.array(column, inlet.dtype)
 
 
 def from_arrays(
@@ -186,11 +192,13 @@ def from_arrays(
             holds its own rows, which go straight to it from the host. Without one, a memory map is
             never copied: only the rows drawn are read. A SciPy sparse or BCOO matrix stays sparse
             so long as the loss only multiplies it, as in `batch[0] @ w`; otherwise it is made dense
-            a few rows at a time.
+            a few rows at a time. Masked entries, and values that JAX's types cannot hold, are
+            refused.
         microbatch: as in `from_loss`.
     """
     check_function("loss", loss, "(params, batch)")
-    data = jax.tree.map(_keep, data, is_leaf=_matrices.is_sparse)
+    leaves, structure = jax.tree.flatten(data, _host.is_sparse)
+    data = jax.tree.unflatten(structure, map(_keep, _host.names("data", data), leaves))
     lengths = [(*column.shape, 0)[0] for column in jax.tree.leaves(data, _matrices.is_column)]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise ValueError(

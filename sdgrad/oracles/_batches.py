@@ -10,7 +10,7 @@ import numpy as np
 
 from sdgrad import _random
 from sdgrad._tree import Tree
-from sdgrad.oracles import _feed
+from sdgrad.oracles import _feed, _host
 from sdgrad.oracles._arrays import from_arrays
 from sdgrad.oracles._base import Access, Loss, Oracle, static
 from sdgrad.oracles._batched import OnLoss, check_function, check_microbatch
@@ -35,9 +35,7 @@ class Batches(OnLoss):
         shapes = [jax.ShapeDtypeStruct((room, *x.shape[1:]), x.dtype) for x in self.row]
         message = jnp.concatenate([head, _random.words(key)])
         # Pure, since a key that is asked for again, as for a line search, gets the same rows.
-        columns = jax.pure_callback(
-            functools.partial(_feed.take, room=room, again=again), shapes, message
-        )
+        columns = _host.call(functools.partial(_feed.take, room=room, again=again), shapes, message)
         return jax.tree.unflatten(self.structure, columns)
 
     def draw(self, key: jax.Array, rows: int) -> Tree:

@@ -5,6 +5,7 @@ row's gradient need be written out in full. The loss is traced on shapes alone, 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -101,12 +102,39 @@ def _selects(variable: Var, steps: Sequence[Any], fitted: set[Var]) -> bool:
     return False
 
 
+def _evaluate_inline(closed: Any, *arguments: Any) -> list[Any]:
+    """As `eval_jaxpr`, but runs the body of each jitted function in place of calling it."""
+    program = closed.jaxpr
+    known = dict(
+        zip([*program.constvars, *program.invars], [*closed.consts, *arguments], strict=True)
+    )
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for step in program.eqns:
+        if step.primitive.name in ("jit", "pjit"):
+            values = _evaluate_inline(step.params["jaxpr"], *map(read, step.invars))
+        else:
+            inputs = list(dict.fromkeys(_variables(step.invars)))
+            alone = program.replace(constvars=[], invars=inputs, outvars=step.outvars, eqns=[step])
+            values = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
+        known.update(zip(step.outvars, values, strict=True))
+    return [*map(read, program.outvars)]
+
+
+def trace(function: Callable[..., Any], *arguments: Tree) -> Any:
+    """A function's closed jaxpr, with the jitted functions that it calls opened up."""
+    with jax.default_matmul_precision("highest"):  # A product's precision is fixed by its trace.
+        closed = jax.make_jaxpr(function)(*arguments)
+    return jax.make_jaxpr(functools.partial(_evaluate_inline, closed))(*jax.tree.leaves(arguments))
+
+
 def factor(
     loss: Callable[[Tree, Tree], Any], params: Tree, batch: Tree, place: int
 ) -> Factored | None:
     """None if the loss does anything with X but multiply it. Only the arguments' shapes count."""
-    with jax.disable_jit():  # This opens up the functions that the loss calls.
-        closed: Any = jax.make_jaxpr(loss)(params, batch)
+    closed = trace(loss, params, batch)
     program, count = closed.jaxpr, len(jax.tree.leaves(params))
     unknowns, data = program.invars[:count], program.invars[count:]
     fitted, by_row, views = set(unknowns), set(data), {data[place]: 1}

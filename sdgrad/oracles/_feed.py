@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _memory
 from sdgrad._tree import Tree
-from sdgrad.oracles._matrices import is_sparse
+from sdgrad.oracles import _host
 
 Returned = TypeVar("Returned")
 Columns = list[np.ndarray]
@@ -46,28 +45,6 @@ class _Sample:
             self.count = sum(len(part[0]) for part in self.parts)
 
 
-def _arrays(batch: Tree, number: int) -> tuple[Columns, Any]:
-    leaves, structure = jax.tree.flatten(batch, is_sparse)
-    if any(map(is_sparse, leaves)):
-        raise TypeError(
-            f"Batch {number} holds a sparse matrix; make it dense, or pass the whole matrix "
-            "to from_arrays."
-        )
-    columns = [np.asarray(leaf) for leaf in leaves]
-    for column in columns:
-        if not (jnp.issubdtype(column.dtype, jnp.number) or column.dtype == bool):
-            raise TypeError(
-                f"Batch {number} holds values of type {column.dtype}; yield only numbers."
-            )
-    lengths = [len(column) if column.ndim else None for column in columns]
-    if len(set(lengths)) != 1 or None in lengths:
-        raise ValueError(
-            f"Batch {number} has arrays of shapes {[column.shape for column in columns]}; yield "
-            "batches, such as (X, y), whose arrays have one common first axis."
-        )
-    return columns, structure
-
-
 class Feed:
     """The loader is read in the thread that started the run, as a database cursor requires."""
 
@@ -78,6 +55,7 @@ class Feed:
         self._serving = self._opened = False
         self.structure: Any = None
         self.row: list[jax.ShapeDtypeStruct] = []
+        self.inlets: list[_host.Inlet] = []
         self._begin(iter(iterable))
         self.limit = np.inf
         self.fill(1)
@@ -102,13 +80,19 @@ class Feed:
 
     def _conform(self, batch: Tree) -> Columns:
         """A copy, since a loader may write its next batch over this one."""
-        columns, structure = _arrays(batch, self._batches)
+        leaves, structure = jax.tree.flatten(batch, _host.is_sparse)
         if self.structure is None:
-            self.structure, canonical = structure, jax.dtypes.canonicalize_dtype
-            self.row = [
-                jax.ShapeDtypeStruct((1, *x.shape[1:]), canonical(x.dtype.newbyteorder("=")))
-                for x in columns
-            ]
+            self.inlets = [*map(_host.Inlet, _host.names("batch", batch), leaves)]
+            self.row = [jax.ShapeDtypeStruct((1, *x.shape), x.dtype) for x in self.inlets]
+            self.structure = structure
+        columns = [inlet.read(leaf) for inlet, leaf in zip(self.inlets, leaves, strict=False)]
+        if any(map(_host.is_sparse, columns)):
+            raise TypeError("A batch holds a sparse matrix; pass the whole matrix to from_arrays.")
+        if len({x.shape[:1] for x in columns}) != 1 or not columns[0].ndim:
+            raise ValueError(
+                f"Batch {self._batches} has arrays of shapes {[x.shape for x in columns]}; yield "
+                "batches, such as (X, y), whose arrays have one common first axis."
+            )
         if structure != self.structure or not all(
             x.shape[1:] == row.shape[1:] and np.can_cast(x.dtype, row.dtype, "same_kind")
             for x, row in zip(columns, self.row, strict=True)
@@ -120,7 +104,7 @@ class Feed:
                 f"Batch {self._batches} is a {structure} with rows of {found}, but the first was a "
                 f"{self.structure} with rows of {first}; only the number of rows may change."
             )
-        return [np.array(x, row.dtype, order="C") for x, row in zip(columns, self.row, strict=True)]
+        return [inlet.convert(x) for inlet, x in zip(self.inlets, columns, strict=True)]
 
     def _read(self) -> None:
         columns = None
@@ -236,7 +220,7 @@ class Feed:
             self._serving = False
 
 
-def take(message: jax.Array, room: int, again: bool) -> Columns:
+def take(message: np.ndarray, room: int, again: bool) -> Columns:
     """Answers a compiled run: `message` is a ticket, a count and a key, which may come `again`."""
     words = np.asarray(message)
     return _FEEDS[int(words[0])].take(words.tobytes() if again else None, int(words[1]), room)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from sdgrad import _control, _tree
 from sdgrad._tree import Tree, matmul
+from sdgrad.oracles import _host
 
 Sums = TypeVar("Sums")
 
@@ -37,14 +37,18 @@ class Sparse:
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(matrix: Any) -> "Sparse":
-        matrix = _as_csr(matrix)
+    def of(matrix: _host.Column) -> "Sparse":
+        """From a CSR matrix that an `Inlet` has checked."""
         lengths, (rows, width) = np.diff(matrix.indptr), matrix.shape
         strip = int(np.clip(_STRIP_SHARE * matrix.nnz / max(rows, 1), 1, _WIDEST_STRIP))
         starts = np.concatenate([[0], np.cumsum(-(-lengths // strip))])
-        dtype = matrix.dtype if jnp.issubdtype(matrix.dtype, jnp.inexact) else float
+        if max(starts[-1], width) >= 2**31:
+            raise ValueError(
+                f"A sparse matrix of shape {matrix.shape} with {matrix.nnz:,} entries is too large "
+                "for 32-bit indices; drop its empty columns, or pass its rows to from_batches."
+            )
         size = max(starts[-1], 1) * strip
-        values = np.zeros(size, jax.dtypes.canonicalize_dtype(dtype))
+        values = np.zeros(size, _host.device_dtype(matrix))
         columns = np.full(size, width, np.int32)
         for first in range(0, rows, _LAYOUT_ROWS):
             part = slice(first, min(first + _LAYOUT_ROWS, rows))
@@ -58,38 +62,6 @@ class Sparse:
     @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
-
-
-def is_sparse(node: Any) -> bool:
-    """Whether this is a matrix of SciPy's, or of `jax.experimental.sparse`."""
-    return scipy.sparse.issparse(node) or type(node).__module__.startswith(
-        "jax.experimental.sparse"
-    )
-
-
-def _as_csr(matrix: Any) -> Any:
-    if matrix.ndim != 2 or getattr(matrix, "n_dense", 0):
-        raise ValueError(
-            f"data has a sparse array of shape {matrix.shape}; pass one with two sparse axes, and "
-            "anything else as a dense array."
-        )
-    if not scipy.sparse.issparse(matrix):
-        if isinstance(matrix.data, jax.core.Tracer):
-            raise ValueError(
-                "A sparse matrix is laid out on the host, so it cannot be traced; call from_arrays "
-                "outside jit and vmap, and pass the oracle in."
-            )
-        entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        entries = entries.update_layout(n_batch=0) if entries.n_batch else entries
-        places = np.asarray(entries.indices)
-        real = np.all(places < matrix.shape, axis=1)  # The others are padding.
-        pairs = np.asarray(entries.data)[real], tuple(places[real].T)
-        matrix = scipy.sparse.coo_array(pairs, shape=matrix.shape)
-    matrix = scipy.sparse.csr_array(matrix)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
 
 
 @jax.tree_util.register_static
@@ -111,15 +83,16 @@ class Mapped:
 
     @property
     def dtype(self) -> jnp.dtype:
-        return jax.dtypes.canonicalize_dtype(self.array.dtype.newbyteorder("="))
+        return _host.device_dtype(self.array)
 
     def take(self, index: jax.Array) -> jax.Array:
         rows = jax.ShapeDtypeStruct((*index.shape, *self.shape[1:]), self.dtype)
 
-        def read(index: jax.Array) -> np.ndarray:
-            return self.array[np.minimum(index, len(self.array) - 1)].astype(rows.dtype, copy=False)
+        def read(index: np.ndarray) -> list[np.ndarray]:
+            picked = self.array[np.minimum(index, len(self.array) - 1)]
+            return [picked.astype(rows.dtype, copy=False)]
 
-        return jax.pure_callback(read, rows, index, vmap_method="expand_dims")
+        return _host.call(read, [rows], index, vmap_method="expand_dims")[0]
 
 
 def is_mapped(array: Any) -> bool:

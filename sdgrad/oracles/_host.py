@@ -1,0 +1,280 @@
+"""The one way in for data on the host: arrays, memory maps, sparse matrices and a loader's batches.
+
+NumPy drops a mask, and JAX narrows 64-bit values to 32 bits, both without a word. Here a value
+either arrives as it was, up to rounding, or is refused by name. Rounding that hides a column's
+variation gets a warning.
+"""
+
+import inspect
+import math
+import pathlib
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from sdgrad._tree import Tree
+
+#: A NumPy array, or a SciPy CSR matrix in canonical form.
+Column: TypeAlias = Any
+
+_BLOCK_ENTRIES = 2**16  # Scanned at once: small enough for the cache.
+# Rounding may move a column's values by this part of their range, which leaves three digits.
+_MOST_ROUNDING = 1e-3
+# A range below this part of the values is the rounding of a constant that was computed in float64.
+_CONSTANT = 2**10 * np.finfo(np.float64).eps
+_X64 = 'call jax.config.update("jax_enable_x64", True) first'
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's call into this package."""
+    package, frame = pathlib.Path(__file__).parents[1], inspect.currentframe()
+    files = [pathlib.Path(each.f_code.co_filename) for each, _ in traceback.walk_stack(frame)]
+    outermost = max(level for level, file in enumerate(files) if file.is_relative_to(package))
+    warnings.warn(message, stacklevel=outermost + 2)
+
+
+def is_sparse(node: Any) -> bool:
+    """Whether this is a matrix of SciPy's, or of `jax.experimental.sparse`."""
+    return scipy.sparse.issparse(node) or type(node).__module__.startswith(
+        "jax.experimental.sparse"
+    )
+
+
+def device_dtype(column: Column) -> np.dtype:
+    """The type in which JAX will hold a column. A sparse matrix is only multiplied, as floats."""
+    dtype = column.dtype.newbyteorder("=") if not column.dtype.isnative else column.dtype
+    if scipy.sparse.issparse(column) and not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = np.dtype(float)
+    extended = {np.longdouble: np.float64, np.clongdouble: np.complex128}
+    return jax.dtypes.canonicalize_dtype(extended.get(dtype.type, dtype))
+
+
+def _as_csr(matrix: Any, name: str) -> Column:
+    if matrix.ndim != 2 or getattr(matrix, "n_dense", 0):
+        raise ValueError(
+            f"{name} is a sparse array of shape {matrix.shape}; pass one with two sparse axes, and "
+            "anything else as a dense array."
+        )
+    if not scipy.sparse.issparse(matrix):
+        if isinstance(matrix.data, jax.core.Tracer):
+            raise ValueError(
+                "A sparse matrix is laid out on the host, so it cannot be traced; call from_arrays "
+                "outside jit and vmap, and pass the oracle in."
+            )
+        entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        entries = entries.update_layout(n_batch=0) if entries.n_batch else entries
+        places = np.asarray(entries.indices)
+        real = np.all(places < matrix.shape, axis=1)  # The others are padding.
+        pairs = np.asarray(entries.data)[real], tuple(places[real].T)
+        matrix = scipy.sparse.coo_array(pairs, shape=matrix.shape)
+    matrix = scipy.sparse.csr_array(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Consecutive rows as matrices, so that a scan of a memory map needs little memory."""
+    array = np.atleast_1d(array)
+    width = math.prod(array.shape[1:])
+    rows = max(_BLOCK_ENTRIES // max(width, 1), 1)
+    for first in range(0, len(array) if width else 0, rows):
+        yield array[first : first + rows].reshape(-1, width)
+
+
+class Inlet:
+    """One leaf of the data on its way to a device. A loader's batches all pass through the same.
+
+    Attributes:
+        name: the leaf as the user would write it, such as `data[0]`.
+        dtype: its type on the device, which the first value decides.
+    """
+
+    def __init__(self, name: str, first: Any) -> None:
+        self.name, self._labels = name, getattr(first, "columns", None)
+        column = self.read(first)
+        self.dtype, self.shape = device_dtype(column), column.shape[1:]
+        # The columns whose range is so far small beside their values. A column never returns here.
+        self._narrow: np.ndarray | None = None
+        self._low = self._high = self._rounding = np.zeros(0)
+
+    def _where(self, column: int) -> str:
+        if not self.shape:
+            return self.name
+        if self._labels is not None:
+            return f"{self.name}, column {list(self._labels)[column]!r},"
+        index = [int(each) for each in np.unravel_index(column, self.shape)]
+        return f"{self.name}, column {index[0] if len(index) == 1 else tuple(index)},"
+
+    def read(self, leaf: Any) -> Column:
+        """A leaf as numbers on the host, without a copy where none is needed."""
+        if is_sparse(leaf):
+            return _as_csr(leaf, self.name)
+        array = np.asarray(leaf)
+        if array.dtype.kind in "mM" or not (
+            jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+        ):
+            raise TypeError(
+                f"{self.name} holds values of type {array.dtype}; pass only numbers: encode text "
+                "and dates, and convert a table of mixed types with .astype(float)."
+            )
+        if np.ma.isMaskedArray(leaf) and np.ma.is_masked(leaf):
+            self.shape = array.shape[1:]
+            column = np.flatnonzero(leaf.mask)[0] % math.prod(self.shape)
+            raise ValueError(
+                f"{self._where(column)} has masked entries, which would be read as data; drop "
+                "their rows, or fill them with .filled(value)."
+            )
+        return array
+
+    def check(self, column: Column) -> None:
+        """Refuses values that the device's type cannot hold, and notes what rounding will do."""
+        if np.can_cast(column.dtype, self.dtype):
+            return
+        if scipy.sparse.issparse(column):
+            self._check_range(column.data[None], column.indices)
+            self._note_sparse(column)
+            return
+        for block in _blocks(column):
+            self._check_range(block, np.arange(block.shape[1]))
+            if jnp.issubdtype(self.dtype, jnp.inexact):
+                self._note(block)
+
+    def convert(self, column: Column) -> Column:
+        """A checked copy in the device's type, which later changes to the original cannot reach."""
+        self.check(column)
+        if scipy.sparse.issparse(column):
+            return column.astype(self.dtype, copy=True)
+        return np.array(column, self.dtype, order="C")
+
+    def _check_range(self, block: np.ndarray, columns: np.ndarray) -> None:
+        if not block.size:
+            return
+        if jnp.issubdtype(self.dtype, jnp.inexact):
+            with np.errstate(over="ignore", under="ignore"):
+                lost = np.isinf(block.astype(self.dtype))
+            if lost.any():
+                lost &= np.isfinite(block)
+            remedy = "rescale it"
+        else:
+            limits = np.iinfo(self.dtype)
+            lost = (block < limits.min) | (block > limits.max)
+            remedy = "convert amounts with .astype(float), renumber labels from 0"
+        if lost.any():
+            row, place = np.argwhere(lost)[0]
+            wider = _X64 if self.dtype.itemsize >= 4 else "give the first batch a wider type"
+            raise ValueError(
+                f"{self._where(columns[place])} holds {block[row, place]}, which does not fit in "
+                f"{self.dtype}; {remedy}, or {wider}."
+            )
+
+    def _watch(self, columns: np.ndarray) -> None:
+        self._narrow, self._rounding = columns, np.zeros(len(columns))
+        self._low, self._high = self._rounding + np.inf, self._rounding - np.inf
+
+    def _note(self, block: np.ndarray) -> None:
+        if self._narrow is None:
+            self._watch(np.arange(block.shape[1]))
+        self._note_values(block[:, self._narrow])
+
+    def _note_sparse(self, matrix: Column) -> None:
+        if not matrix.shape[0]:
+            return
+        if self._narrow is None:  # A column with a zero has a range as large as its values.
+            row = np.argmin(np.diff(matrix.indptr))
+            self._watch(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].copy())
+        first, narrow = 0, self._narrow
+        while narrow is not None and narrow.size and first < matrix.shape[0]:
+            last = first + max(_BLOCK_ENTRIES // narrow.size, 1)
+            self._note_values(matrix[first:last][:, narrow].toarray())
+            first, narrow = last, self._narrow
+
+    def _note_values(self, values: np.ndarray) -> None:
+        assert self._narrow is not None
+        if not values.size:
+            return
+        precision = jnp.finfo(self.dtype)
+        with np.errstate(all="ignore"):
+            values = values.real.astype(float)
+            rounded = values.astype(precision.dtype).astype(float)
+            rounded[np.abs(rounded) < float(precision.tiny)] = 0  # As XLA reads them.
+            low = np.fmin(self._low, np.fmin.reduce(values))
+            high = np.fmax(self._high, np.fmax.reduce(values))
+            rounding = np.fmax(self._rounding, np.fmax.reduce(np.abs(rounded - values)))
+            spacing = float(precision.eps) * np.maximum(-low, high) + float(precision.tiny)
+            narrow = ~(_MOST_ROUNDING * (high - low) > spacing)
+        self._narrow, self._rounding = self._narrow[narrow], rounding[narrow]
+        self._low, self._high = low[narrow], high[narrow]
+
+    def warn_of_rounding(self) -> None:
+        """Warns if the values so far have a column whose variation is lost in the device's type."""
+        with np.errstate(all="ignore"):
+            spread = self._high - self._low
+            varies = spread > _CONSTANT * np.maximum(-self._low, self._high)
+            (lost,) = np.nonzero(varies & (self._rounding > _MOST_ROUNDING * spread))
+        if self._narrow is None or not lost.size:
+            return
+        first, others = lost[0], f" So do {lost.size - 1} more columns." if lost.size > 1 else ""
+        warn(
+            f"{self._where(self._narrow[first])} loses its variation in {self.dtype}: it spans "
+            f"{spread[first]:.3g} near {self._high[first]:.3g}, and is rounded by up to "
+            f"{self._rounding[first]:.3g}.{others} Subtract its mean and rescale it, or {_X64}."
+        )
+
+
+def names(prefix: str, tree: Tree) -> list[str]:
+    """Each leaf as the user would write it."""
+    paths = jax.tree.leaves_with_path(tree, is_sparse)
+    return [prefix + jax.tree_util.keystr(path) for path, _ in paths]
+
+
+def check_integers(oracle: Tree) -> None:
+    """An oracle that was made with 64-bit types on may be run with them off."""
+    for path, leaf in jax.tree.leaves_with_path(oracle):
+        concrete = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(
+            leaf, jax.core.Tracer
+        )
+        if concrete and leaf.dtype in (np.int64, np.uint64) and device_dtype(leaf) != leaf.dtype:
+            Inlet(jax.tree_util.keystr(path).lstrip("."), leaf).check(np.asarray(leaf))
+
+
+def _words(shape: jax.ShapeDtypeStruct) -> int:
+    """The 32-bit words to an entry of a type that needs `jax_enable_x64`, and otherwise 0."""
+    wide = shape.dtype.itemsize > (8 if shape.dtype.kind == "c" else 4)
+    return shape.dtype.itemsize // 4 if wide else 0
+
+
+def call(
+    function: Callable[[np.ndarray], Sequence[np.ndarray]],
+    shapes: Sequence[jax.ShapeDtypeStruct],
+    argument: jax.Array,
+    vmap_method: str | None = None,
+) -> list[jax.Array]:
+    """`jax.pure_callback`, with 64-bit results sent as pairs of 32-bit words.
+
+    `jax.enable_x64` holds for one thread, and JAX narrows what a callback returns on any other.
+    """
+    sent = [
+        jax.ShapeDtypeStruct((*x.shape, _words(x)), np.uint32) if _words(x) else x for x in shapes
+    ]
+
+    def send(argument: jax.Array) -> list[np.ndarray]:
+        return [
+            np.ascontiguousarray(array)[..., None].view(np.uint32) if _words(shape) else array
+            for array, shape in zip(function(np.asarray(argument)), shapes, strict=True)
+        ]
+
+    def receive(words: jax.Array, shape: jax.ShapeDtypeStruct) -> jax.Array:
+        if _words(shape) == 4:
+            parts = jax.lax.bitcast_convert_type(words.reshape(*shape.shape, 2, 2), np.float64)
+            return jax.lax.complex(parts[..., 0], parts[..., 1])
+        return jax.lax.bitcast_convert_type(words, shape.dtype) if _words(shape) else words
+
+    return [*map(receive, jax.pure_callback(send, sent, argument, vmap_method=vmap_method), shapes)]
