@@ -108,9 +108,9 @@ def test_other_settings_and_newer_formats_are_refused_and_left_intact(tmp_path, 
         recover(tmp_path)
     assert contents(tmp_path) == before
 
-    (newest / "manifest.json").write_text(json.dumps({"format": 3}))
+    (newest / "manifest.json").write_text(json.dumps({"format": 4}))
     before = contents(tmp_path)
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         solve(tmp_path)
     assert contents(tmp_path) == before
 
@@ -156,6 +156,25 @@ def test_a_finished_run_of_format_1_returns_its_result_and_a_larger_budget_goes_
     more = sdgrad.minimize(PROBLEM.oracle, jnp.zeros(30), budget=80_000, **options)
     assert more.status == sdgrad.Status.NOISE_FLOOR
     assert more.history.metric[-1] < 0.6 * stored["last_error"]
+
+
+def test_a_finished_run_of_format_2_returns_its_result(tmp_path):
+    name = HERE / "fixtures/checkpoint-2-stages-finished"
+    stored = json.loads(name.with_suffix(".json").read_text())
+    options = {"key": jax.random.key(1), "budget": 8000, "refine": False, "metric": PROBLEM.error}
+    options["checkpoint"] = shutil.copytree(name, tmp_path / "run")
+    result = sdgrad.minimize(PROBLEM.oracle, jnp.zeros(30), **options)
+    assert result.params.tolist() == stored["values"]
+    assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
+
+
+def test_a_run_whose_state_has_another_layout_goes_on_from_its_record(tmp_path, monkeypatch):
+    samples = int(interrupt(monkeypatch, recover, tmp_path, 4)[-1].name.split("-")[1])
+    monkeypatch.setattr(checkpoint.Saved, "fits", lambda *_: False)
+    monkeypatch.setattr(checkpoint.Saved, "part", lambda *_: None)
+    ends, result = slices(monkeypatch), recover(tmp_path)
+    assert ends[0] == samples < result.samples and PROBLEM.error(result.params) < 0.05
+    chex.assert_trees_all_equal(recover(tmp_path), result)
 
 
 def test_format_1_refuses_another_oracle(tmp_path):

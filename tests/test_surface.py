@@ -29,6 +29,8 @@ LAYERS = [
     "oracles",
     "problems",
     "_drivers",
+    "_migrations",
+    "_solvers",
     "_adaptive",
     "estimators",
     "_experiments",

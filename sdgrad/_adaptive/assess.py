@@ -1,6 +1,5 @@
 """`assess`: the certificate, for an answer from anywhere."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -131,7 +130,6 @@ def assess(
     if budget < least:
         raise ValueError(f"budget ({budget}) is too small to test anything; pass at least {least}.")
     part = min(budget // PARTS, BASE // PARTS)
-    policy = dataclasses.replace(policy, descender=None)  # The comparison needs fresh rows.
     oracle, feed = oracle._resident()._detached()
     feeding.check(feed, None)
     arguments = oracle, params, key, Tally.of(budget - part), np.int32(part)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _checks, _control, _tree
-from sdgrad._adaptive.descent import FEWEST_COEFFICIENTS, Descender
 from sdgrad._adaptive.feasible import Feasible, Kind
 from sdgrad._adaptive.pairs import Pairs
 from sdgrad._adaptive.policy import Policy
-from sdgrad._adaptive.refinement import MOST_SLOTS, Refiner
+from sdgrad._adaptive.refinement import Refiner
 from sdgrad._adaptive.search import Searcher
+from sdgrad._adaptive.settings import Settings
 from sdgrad._adaptive.terms import Charge
 from sdgrad._drivers import drive
 from sdgrad._methods.common import check_geometry
@@ -120,12 +120,8 @@ def _policy(
     averages, unit = refine and refiner is None, max(access.piece, LEAST_UNIT)
     manner = refiner is not None, averages, rescales, whitens, access.in_order
     searcher = Searcher(geometry, feasible, structure, unit, *manner, tol)
-    descender = None
-    if refine and structure is None and access.factored and feasible.kind is not Kind.OPAQUE:
-        fewest = MOST_SLOTS if penalty is None else FEWEST_COEFFICIENTS
-        if access.population and _tree.size(params) > fewest:
-            descender = Descender(feasible, access.population, refiner is None)
-    return Policy(descender, searcher, refiner, refine, rescale, metric, budget > drive.UNLIMITED)
+    arguments = Settings(feasible.geometry, structure, tol, refine, rescale, metric)
+    return Policy(searcher, refiner, arguments, budget > drive.UNLIMITED)
 
 
 def _checked_penalty(

@@ -1,23 +1,22 @@
 """A run of `recover` or `minimize`, as the drivers see it: the search, and then the refinement."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import format_one, survey
-from sdgrad._adaptive.descent import Descender
+from sdgrad._adaptive import survey
 from sdgrad._adaptive.record import ROW_GROWTH, ROWS, Entry, Ledger, Phase, Report, Stages
 from sdgrad._adaptive.refinement import Refiner
 from sdgrad._adaptive.search import Searcher
-from sdgrad._drivers import fingerprint
-from sdgrad._drivers.checkpoint import pattern, sketch
+from sdgrad._adaptive.settings import Settings
+from sdgrad._drivers.checkpoint import Saved, rebuild
 from sdgrad._drivers.result import Result
 from sdgrad._drivers.tally import BASE, Tally
+from sdgrad._migrations import checkpoints
 from sdgrad._tree import Tree
 from sdgrad.oracles import Oracle
 from sdgrad.penalties import Penalty
@@ -32,8 +31,6 @@ class PolicyState(NamedTuple):
     refining: jax.Array
     recorded: jax.Array
     history: Stages
-    descent: Any = None
-    """A `Descent`, if the run begins with one."""
 
     @property
     def drawn(self) -> Tally:
@@ -48,16 +45,14 @@ class PolicyState(NamedTuple):
 class Policy:
     """The static settings of a run. The budget is not among them, so another needs no compiling."""
 
-    descender: Descender | None
     searcher: Searcher
     refiner: Refiner | None
-    refine: bool
-    rescale: bool
-    metric: Callable[[Tree], Tree] | None
+    arguments: Settings
     large: bool
 
     def _measure(self, params: Tree) -> Tree:
-        return jax.tree.map(jnp.asarray, self.metric(params)) if self.metric else None
+        metric = self.arguments.metric
+        return jax.tree.map(jnp.asarray, metric(params)) if metric else None
 
     def start(
         self, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally, penalty: Penalty | None
@@ -82,15 +77,7 @@ class Policy:
         counts = ledger.drawn.report(self.large), count, self._measure(start)
         row = Stages(*counts, count, 0 * point[0], count, count, false)
         history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], ROWS, 0), row)
-        refining, descent = (
-            jnp.asarray(search is None),
-            self.descender and self.descender.begin(ledger),
-        )
-        return PolicyState(ledger, search, refinement, refining, count, history, descent)
-
-    def _origin(self, state: PolicyState) -> Tree:
-        """Where the search began."""
-        return state.ledger.start if state.descent is None else state.descent.report.answer
+        return PolicyState(ledger, search, refinement, jnp.asarray(search is None), count, history)
 
     def _from_report(self, state: PolicyState, report: Report) -> PolicyState:
         """Begins the later phases at an answer, unless that is final."""
@@ -103,23 +90,10 @@ class Policy:
         refining = jnp.asarray(self.refiner is not None)
         return state._replace(search=search, refinement=refinement, refining=refining)
 
-    def _descend(self, oracle: Oracle, state: PolicyState) -> PolicyState:
-        assert self.descender is not None
-        found, ledger, entry = self.descender.round(oracle, state.descent, state.ledger)
-        state = self._from_report(state._replace(descent=found, ledger=ledger), found.report)
-        if state.refinement is not None:  # A draw from the data could only do worse.
-            was_whole = jnp.ones_like(found.over)
-            state = state._replace(refinement=state.refinement._replace(was_whole=was_whole))
-        else:  # Stages follow only where descent has stalled.
-            scales = jax.lax.rsqrt(_tree.nonzero(found.spreads)) if self.searcher.rescales else None
-            over = found.report.final | ~found.over
-            state = state._replace(search=state.search._replace(scales=scales, over=over))
-        return self._record(state, entry, found.report)
-
     def report(self, state: PolicyState) -> Report:
         if state.search is None:
             return state.refinement.report
-        searched = self.searcher.report(state.search, self._origin(state))
+        searched = self.searcher.report(state.search, state.ledger.start)
         if state.refinement is None:
             return searched
         return _tree.where(state.refining, state.refinement.report, searched)
@@ -160,8 +134,6 @@ class Policy:
         running = self._searching(state)
         if self.refiner is not None:
             running |= self.refiner.running(state.refinement, state.ledger)
-        if self.descender is not None:
-            running |= self.descender.running(state.descent, state.ledger)
         return running
 
     def reach(self, state: PolicyState) -> jax.Array:
@@ -184,14 +156,8 @@ class Policy:
         def search(state: PolicyState) -> PolicyState:
             found, ledger, entry = searcher.advance(oracle, state.search, state.ledger, left(state))
             state = state._replace(search=found, ledger=ledger)
-            return self._record(state, entry, searcher.report(found, self._origin(state)))
+            return self._record(state, entry, searcher.report(found, ledger.start))
 
-        if (descender := self.descender) is not None:
-            state = jax.lax.while_loop(
-                lambda old: descender.running(old.descent, old.ledger) & (left(old) > 0),
-                functools.partial(self._descend, oracle),
-                state,
-            )
         if state.search is not None:
             searched = jax.lax.while_loop(
                 lambda old: self._searching(old) & (left(old) > 0),
@@ -246,44 +212,32 @@ class Policy:
         return state._replace(ledger=ledger, search=search)
 
     def settings(self, params: Tree, penalty: Penalty | None) -> dict[str, Any]:
-        probe, searcher = pattern(params), self.searcher
-        geometry, structure = searcher.feasible.geometry, searcher.structure
-        functions: dict[str, Any] = {
-            "structure (its rule)": structure and structure.project,
-            "geometry (its mirror map)": lambda dual: geometry.mirror(dual, dual),
-            "metric function": self.metric,
-        }
-        traces = {name: f and fingerprint.traced(f, params) for name, f in functions.items()}
-        if penalty is not None:
-            traces["penalty"] = fingerprint.traced(
-                lambda h, x: h.prox(x, 1.0), params, data=penalty
-            )
-        settings = {
-            "driver": "recover"
-            if searcher.structure
-            else "minimize"
-            if penalty is None
-            else "minimize with a penalty",
-            "structure": structure and sketch(structure.project(probe)),
-            "geometry": sketch(geometry.mirror(probe, _tree.widen(params))[0]),
-            "tol": searcher.tol,
-            "refine": self.refine,
-            "rescaling": self.rescale,
-            "metric": self.metric and str(jax.tree.structure(jax.eval_shape(self.metric, params))),
-        }
-        return settings | traces
+        return self.arguments.describe(params, penalty)
 
     def first_gradient_size(
         self, state: PolicyState, oracle: Oracle, params: Tree, budget: int
     ) -> jax.Array:
         feasible = state.ledger.start if self.searcher.structure is None else params
-        return format_one.first_gradient_size(oracle, feasible, state.ledger.words, budget)
+        return checkpoints.first_gradient_size(oracle, feasible, state.ledger.words, budget)
 
-    def migrate(
-        self, fresh: PolicyState, stored: dict[str, Any], oracle: Oracle, params: Tree
-    ) -> PolicyState:
-        """Goes on from a format 1 checkpoint's answer and accounts, or ends as it had ended."""
-        ledger, report, recorded, history = format_one.read(stored, fresh.ledger, fresh.history)
-        descent = fresh.descent and fresh.descent._replace(report=report, over=jnp.ones((), bool))
-        state = fresh._replace(ledger=ledger, recorded=recorded, history=history, descent=descent)
-        return self._from_report(state, report)
+    def migrate(self, fresh: PolicyState, saved: Saved) -> PolicyState:
+        """Goes on from a checkpoint's record, or ends as that run had ended."""
+        record = checkpoints.record(saved, self.refiner.population if self.refiner else 0)
+        # A larger budget takes a finished run further.
+        final = record.finished and saved.settings["budget"] == fresh.budget.exact()
+        found = record.answer, record.standard_errors, np.int32(record.status), final
+        counts = *Tally.of(record.samples), np.int32(record.iterations)
+        high, low, iterations = map(jnp.asarray, counts)
+        history = rebuild(record.history, fresh.history)
+        state = fresh._replace(
+            ledger=fresh.ledger._replace(drawn=Tally(high, low), iterations=iterations),
+            recorded=jnp.sum(history.phase != int(Phase.NONE), dtype=jnp.int32),
+            history=history,
+        )
+        state = self._from_report(state, Report(*map(jnp.asarray, found)))
+        if not final and saved.arrays.get("refining") and state.refinement is not None:
+            # The quadratic surrogate stands for the rows drawn so far, so keep it where it fits.
+            state = state._replace(
+                refinement=saved.part("refinement", state.refinement) or state.refinement
+            )
+        return state

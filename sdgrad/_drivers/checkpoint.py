@@ -2,9 +2,10 @@
 
     folder/samples-0000000000000012800/
         manifest.json   the format's version, the run's settings, and a checksum of each array
-        state/          the arrays, by their path in the state, written by Orbax
+        state/          the arrays, written by Orbax: the solver's own, and a `Record`
 
-Format 1 knew an oracle only by the size of its first gradient, and its states had other fields.
+The solver's arrays make resuming exact. Where their layout has changed, a run goes on from the
+record. Formats 1 and 2 had none, and format 1 knew an oracle only by its first gradient's size.
 """
 
 import json
@@ -22,9 +23,11 @@ import numpy as np
 
 from sdgrad import _extras, _tree
 from sdgrad._drivers import fingerprint, folder
+from sdgrad._drivers.record import Record
 from sdgrad._tree import Tree
 
-FORMAT = 2
+FORMAT = 3
+_RECORD = "record_"  # The names of the other arrays begin with their position.
 _ROUNDING = 1e-4  # How far sketches may differ between machines and versions.
 _LEAST_SECONDS_BETWEEN_SAVES, _SAVING_SHARE = 1.0, 0.1
 
@@ -37,13 +40,16 @@ def _is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def _names(tree: Tree) -> list[str]:
+    """Each leaf's position and path, in letters, digits and underscores."""
+    paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree))
+    words = (re.sub(r"\W+", "_", path, flags=re.ASCII).strip("_") for path in paths)
+    return [f"{index}_{word}" for index, word in enumerate(words)]
+
+
 def _arrays(tree: Tree) -> dict[str, np.ndarray]:
-    """The leaves by a name of letters, digits and underscores."""
-    named = {}
-    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
-        name = re.sub(r"\W+", "_", jax.tree_util.keystr(path), flags=re.ASCII).strip("_")
-        named[f"{index}_{name}"] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-    return named
+    leaves = (jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(tree))
+    return dict(zip(_names(tree), map(np.asarray, leaves), strict=True))
 
 
 def rebuild(arrays: Iterable[np.ndarray], model: Tree) -> Tree:
@@ -126,6 +132,25 @@ class Saved(NamedTuple):
     settings: dict[str, Any]
     arrays: dict[str, np.ndarray]
     """In the order of the state's leaves, by their path in it."""
+    record: Record | None
+
+    def fits(self, state: Tree) -> bool:
+        """Whether the arrays have this state's layout."""
+        leaves = jax.tree.leaves(state)
+        return len(leaves) == len(self.arrays) and all(
+            name.endswith(stored) and (_is_key(leaf) or leaf.size == array.size)
+            for name, leaf, (stored, array) in zip(
+                _names(state), leaves, self.arrays.items(), strict=True
+            )
+        )
+
+    def part(self, name: str, model: Tree) -> Tree | None:
+        """One field of the state, or None if any of its leaves is missing or has another shape."""
+        names = [f"{name}_{leaf.partition('_')[2]}" for leaf in _names(model)]
+        try:
+            return rebuild([self.arrays[each] for each in names], model)
+        except (KeyError, ValueError):
+            return None
 
     def require_first_gradient(self, size: jax.Array) -> None:
         """Format 1's test of the oracle."""
@@ -154,10 +179,14 @@ class Store:
         self._saved: pathlib.Path | None = None
         self._due = 0.0
 
-    def require(self, settings: dict[str, Any]) -> None:
-        """Adds to the run's settings. Raises if any checkpoint was saved with others."""
-        settings = json.loads(json.dumps(settings))
+    def note(self, settings: dict[str, Any]) -> None:
+        """Adds to the run's settings."""
         self._settings |= settings
+
+    def require(self, settings: dict[str, Any]) -> None:
+        """As `note`, but raises if any checkpoint was saved with other settings."""
+        settings = json.loads(json.dumps(settings))
+        self.note(settings)
         for path in folder.checkpoints(self._folder):
             if (manifest := _manifest(path)) is None:
                 continue  # `load` reports it.
@@ -179,14 +208,18 @@ class Store:
     def _read(self, path: pathlib.Path) -> Saved:
         if (manifest := _manifest(path)) is None:
             raise ValueError("its manifest cannot be read")
-        stored, arrays = self._orbax.restore(path / folder.STATE), {}
-        for name in sorted(manifest["checksums"], key=lambda name: int(name.partition("_")[0])):
+        stored, arrays, record = self._orbax.restore(path / folder.STATE), {}, {}
+        for name, checksum in manifest["checksums"].items():  # They are in the leaves' order.
             array = np.asarray(stored.get(name, ()))  # Empty arrays are left out.
-            if _checksum(array) != manifest["checksums"][name]:
+            if _checksum(array) != checksum:
                 raise ValueError(f"{name} fails its checksum")
             short = name.partition("_")[2]
-            arrays[name if short in arrays else short] = array
-        return Saved(path, manifest["format"], manifest["settings"], arrays)
+            if name.startswith(_RECORD):
+                record[short] = array
+            else:
+                arrays[name if short in arrays else short] = array
+        found = Record.from_arrays(record) if record else None
+        return Saved(path, manifest["format"], manifest["settings"], arrays, found)
 
     def load(self) -> Saved | None:
         """The newest sound checkpoint, or None if the run is new."""
@@ -212,11 +245,13 @@ class Store:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, state: Tree) -> None:
-        target = folder.checkpoint_at(self._folder, state.drawn.exact())
+    def save(self, state: Tree, record: Record, position: int) -> None:
+        """`position` counts the rows that have been read, and orders the checkpoints."""
+        target = folder.checkpoint_at(self._folder, position)
         if target == self._saved:
             return
         began, arrays = time.monotonic(), _arrays(state)
+        arrays |= {_RECORD + name: array for name, array in record.arrays().items()}
 
         def write(draft: pathlib.Path) -> None:
             filled = {name: array for name, array in arrays.items() if array.size}

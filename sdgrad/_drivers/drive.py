@@ -21,6 +21,7 @@ from sdgrad import _checks, _compat, _control, _memory, _random, _tree
 from sdgrad._drivers import feeding, folder, placement, resume, sharding, signals
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.hosts import Hosts
+from sdgrad._drivers.record import Record
 from sdgrad._drivers.result import Result, Status
 from sdgrad._drivers.runner import Advance, Runner
 from sdgrad._drivers.tally import Tally
@@ -104,6 +105,11 @@ def _in_slices(
 ) -> tuple[Any, Result]:
     state, running, result = advance(state, 0)
     work, drawn, held = 1, state.drawn.exact(), signals.Held()
+
+    def save(store: Store) -> None:
+        position = state.drawn.exact()
+        store.save(state, Record.of(result, position, not running), position)
+
     bar = tqdm(
         total=state.budget.exact(),
         initial=drawn,
@@ -127,12 +133,12 @@ def _in_slices(
                 votes = hosts.gather([int(done * pace), due, held.pending])
             except BaseException:
                 if store is not None and hosts.is_first:
-                    store.save(state)
+                    save(store)
                 raise
             works, dues, numbers = zip(*votes, strict=True)
             work = min(max(min(works), 1), UNLIMITED)
             if store is not None and (any(dues) or any(numbers) or not running):
-                hosts.lead(functools.partial(store.save, state))
+                hosts.lead(functools.partial(save, store))
             if any(numbers):
                 held.release(max(numbers))
     return state, result

@@ -71,9 +71,10 @@ def restore(
     if saved.format == 1:
         size = runner.first_gradient_size(step(fresh), oracle, params, saved.settings["budget"])
         saved.require_first_gradient(size)
-        state = runner.migrate(fresh, saved.arrays, oracle, params)
-    else:
+    if saved.format == checkpoint.FORMAT and saved.fits(fresh):
         state = checkpoint.rebuild(saved.arrays.values(), fresh)
+    else:
+        state = runner.migrate(fresh, saved)
     if saved.settings["budget"] < fresh.budget.exact():
         state = with_budget(runner, state, fresh.budget)
     return state

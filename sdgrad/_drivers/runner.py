@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import jax
-import numpy as np
 
+from sdgrad._drivers.checkpoint import Saved
 from sdgrad._drivers.result import Result
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
@@ -44,10 +44,8 @@ class Runner(Protocol):
     def extend(self, state: Any, budget: Tally) -> Any:
         """The state with another budget, which may be smaller but covers what has been drawn."""
 
-    def migrate(
-        self, fresh: Any, stored: dict[str, np.ndarray], oracle: Oracle, params: Tree
-    ) -> Any:
-        """The state that a checkpoint of format 1 stands for. `fresh` is what `start` gave."""
+    def migrate(self, fresh: Any, saved: Saved) -> Any:
+        """The state for a checkpoint of an older format or layout. `fresh` is what `start` gave."""
 
     def first_gradient_size(
         self, state: Any, oracle: Oracle, params: Tree, budget: int

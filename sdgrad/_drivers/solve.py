@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from sdgrad import _checks, _control, _tree
 from sdgrad._drivers import drive, fingerprint, optimizers
-from sdgrad._drivers.checkpoint import pattern, rebuild, sketch
+from sdgrad._drivers.checkpoint import Saved, pattern, rebuild, sketch
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._methods import restart, states
@@ -259,10 +259,9 @@ class Solver:
             "opt function": fingerprint.traced(functools.partial(_rehearse, self.opt), *rehearsal),
         }
 
-    def migrate(
-        self, fresh: SolveState, stored: dict[str, np.ndarray], oracle: Oracle, params: Tree
-    ) -> SolveState:
-        return rebuild([*stored.values(), np.asarray(fresh.paced_batch)], fresh)
+    def migrate(self, fresh: SolveState, saved: Saved) -> SolveState:
+        added = [np.asarray(fresh.paced_batch)] if saved.format == 1 else []
+        return rebuild([*saved.arrays.values(), *added], fresh)
 
     def first_gradient_size(
         self, state: SolveState, oracle: Oracle, params: Tree, budget: int

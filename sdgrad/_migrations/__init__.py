@@ -1,0 +1,1 @@
+"""Readers of the stored formats that earlier releases wrote."""

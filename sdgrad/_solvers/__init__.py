@@ -1,0 +1,1 @@
+"""The solvers behind `minimize` and `recover`, and the check of their answers."""
