@@ -8,10 +8,18 @@ from functools import cache
 import scipy.linalg  # noqa: F401  JAX factors with its BLAS, which must be loaded to be found.
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
+
+
+@cache
+def _libraries() -> list[ThreadpoolController]:
+    """A controller for each BLAS that is loaded."""
+    found = ThreadpoolController().select(user_api="blas")
+    return [found.select(filepath=library.filepath) for library in found.lib_controllers]
+
+
+def _is_serial(library: ThreadpoolController) -> bool:
+    return library.lib_controllers[0].get_num_threads() == 1
 
 
 @contextmanager
@@ -19,20 +27,23 @@ def serial(small: bool = True) -> Iterator[None]:
     """One BLAS thread, if `small`: on a busy machine, threads slow small products tenfold.
     And SciPy's threads, once woken, spin on the cores that NumPy's or XLA's need next.
 
-    The limit is process-wide, so the first caller to come sets it and the last to go lifts it.
+    Only the thread that sets a limit can lift it: some libraries keep one limit for each thread,
+    and for the others threadpoolctl ignores a second thread. So a caller undoes just what it
+    changed itself, even if another caller is still at work.
     """
-    global _holders
     if not small:
         yield
         return
-    with _lock:
-        if _holders == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders += 1
+    limits = ExitStack()
     try:
+        with _lock:
+            for library in _libraries():
+                if not _is_serial(library):
+                    with ExitStack() as attempt:
+                        attempt.enter_context(library.limit(limits=1))
+                        if _is_serial(library):
+                            limits.push(attempt.pop_all())
         yield
     finally:
         with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limit.close()
+            limits.close()
