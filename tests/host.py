@@ -37,6 +37,20 @@ def run(folder=None, mesh=None, method="solve", data=DATA, start=None, budget=60
     return sdgrad.solve(OPT, oracle, start, records=5, **options)
 
 
+def initialize(port, process, processes):
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    options = inspect.signature(jax.distributed.initialize).parameters
+    patience = {name: 60 if "shutdown" in name else 10 for name in TIMEOUTS if name in options}
+    jax.distributed.initialize(
+        coordinator_address=f"127.0.0.1:{port}",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        num_processes=int(processes),
+        process_id=int(process),
+        cluster_detection_method="deactivate",
+        **patience,
+    )
+
+
 def main(folder, pace, port=None, process=None, processes=None):
     # A shell starts its background jobs deaf to Ctrl-C, and their children inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -45,17 +59,7 @@ def main(folder, pace, port=None, process=None, processes=None):
         drive._SLICE_SECONDS, checkpoint.Store.is_due = 0.0, lambda self: True
     mesh = None
     if port:
-        jax.config.update("jax_cpu_collectives_implementation", "gloo")
-        options = inspect.signature(jax.distributed.initialize).parameters
-        patience = {name: 60 if "shutdown" in name else 10 for name in TIMEOUTS if name in options}
-        jax.distributed.initialize(
-            coordinator_address=f"127.0.0.1:{port}",
-            coordinator_bind_address=f"127.0.0.1:{port}",
-            num_processes=int(processes),
-            process_id=int(process),
-            cluster_detection_method="deactivate",
-            **patience,
-        )
+        initialize(port, process, processes)
         mesh = jax.sharding.Mesh(jax.devices()[-2:], "hosts")
         if not mesh.local_devices:
             return

@@ -79,6 +79,47 @@ def test_an_iterator_goes_on_and_a_list_starts_again():
         solve(oracle)
 
 
+def test_a_mesh_shares_out_the_same_rows():
+    oracle = oracles.from_batches(squares, loader(3020))
+    found = solve(oracle, mesh=jax.make_mesh((3,), ("rows",), devices=jax.devices()[:3]))
+    np.testing.assert_allclose(found.params, descend(0, 3000), atol=1e-5)
+
+
+def test_a_step_that_runs_past_the_end_is_planned_again():
+    opt = sdgrad.restart(optax.sgd(1.0), 1, batch_size=[10, 20, 60_000])
+    oracle = oracles.from_batches(lambda w, rows: w * jnp.mean(rows), [np.arange(50_000.0)])
+    result = sdgrad.solve(opt, oracle, 0.0, key=KEY, budget=10**6)
+    assert result.samples == 30 and result.params == -(4.5 + 19.5)
+
+
+@pytest.mark.parametrize("factored", [True, False])
+def test_sparse_batches_give_the_steps_of_dense_ones(factored):
+    def loss(w, batch):
+        return squares(w, (batch[0] if factored else jnp.abs(batch[0]), batch[1]))
+
+    # The first 100 rows have more entries than one block holds, and the next 100 have none.
+    dense = np.abs(X[:500]) * (X[:500] > np.repeat([-9, 9, 1, 2, 1], 100)[:, None])
+    kinds = itertools.cycle([scipy.sparse.csr_array, scipy.sparse.coo_matrix, np.asarray])
+    batches = [(next(kinds)(dense[i : i + 70]), Y[:500][i : i + 70]) for i in range(0, 500, 70)]
+    w = np.zeros(150)
+    for rows in np.arange(500).reshape(-1, 50):
+        w -= 0.01 * (dense[rows] @ w - Y[rows]) @ dense[rows] / 50
+    np.testing.assert_allclose(solve(oracles.from_batches(loss, batches)).params, w, atol=1e-5)
+
+
+def test_sparse_batches_too_wide_to_be_made_dense_are_recovered():
+    rows, width, random = 20_000, 100_000, np.random.default_rng(1)
+    places = np.repeat(np.arange(rows), 8), (width * random.random(8 * rows) ** 3).astype(int)
+    words = scipy.sparse.csr_array((random.normal(size=8 * rows), places), shape=(rows, width))
+    y = words[:, [1, 4, 20]] @ [1, -2, 1.5] + 0.1 * random.normal(size=rows)
+    batches = ((words[i : i + 999], y[i : i + 999]) for i in range(0, rows, 999))
+    oracle, start = oracles.from_batches(squares, batches), jnp.zeros(width)
+    result = sdgrad.recover(oracle, start, sparsity.top_k(3), key=KEY, budget=10**9)
+    assert np.flatnonzero(result.params).tolist() == [1, 4, 20] and result.samples == rows
+    exact = np.linalg.lstsq(words[:, [1, 4, 20]].toarray(), y)[0]
+    np.testing.assert_allclose(result.params[np.array([1, 4, 20])], exact, atol=0.01)
+
+
 def test_an_optimizer_gets_the_value_on_the_rows_of_its_gradient():
     found = solve(oracles.from_batches(squares, loader(500)), optax.polyak_sgd(1.0))
     wanted = descend(0, 500, lambda r, gradient: min(r @ r / 100 / (gradient @ gradient), 1))
@@ -173,14 +214,11 @@ def test_what_cannot_work_is_refused_by_name():
     oracle, first = oracles.from_batches(squares, loader(500)), (X[:9], Y[:9])
     with pytest.raises(ValueError, match="from_batches cannot be used under jit or vmap"):
         jax.vmap(lambda rate: solve(oracle, optax.sgd(rate)))(jnp.ones(2))
-    with pytest.raises(ValueError, match="from_batches cannot be used with mesh="):
-        solve(oracle, mesh=jax.make_mesh((2,), ("rows",)))
     for iterable, error, message in (
         (loader, TypeError, "call a generator function"),
         ([], ValueError, "gave no rows"),
         ([(X[:9], Y[:8])], ValueError, "one common first axis"),
         ([(X[:1], np.array(["a"]))], TypeError, "only numbers"),
-        ([(scipy.sparse.csr_array(X[:9]), Y[:9])], TypeError, "from_arrays"),
         ([first, (X[:9, 1:], Y[:9])], ValueError, r"Batch 2 .*float32\[149\]"),
     ):
         with pytest.raises(error, match=message):

@@ -12,6 +12,7 @@ import chex
 import host
 import jax
 import jax.numpy as jnp
+import loader_host
 import numpy as np
 import optax
 import pytest
@@ -20,6 +21,7 @@ from jax.sharding import AxisType, Mesh
 import sdgrad
 from sdgrad import oracles, problems
 from sdgrad._drivers import sharding
+from sdgrad.oracles._feed import Shards
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -157,7 +159,7 @@ def test_trials_spread_over_a_mesh():
     chex.assert_trees_all_close(spread, alone, atol=1e-5)
 
 
-def test_two_hosts_match_one_device_and_outlive_a_kill(tmp_path):
+def on_two_hosts(*arguments):
     isolated = [
         "unshare",
         "-n",
@@ -175,16 +177,61 @@ def test_two_hosts_match_one_device_and_outlive_a_kill(tmp_path):
         pytest.skip("keeping Gloo on loopback needs permission to run `unshare -n -u`")
     environment = os.environ | {"PYTHONPATH": str(HERE.parent)}
     finished = subprocess.run(
-        [*isolated, HERE / "two_hosts.py", tmp_path],
+        [*isolated, HERE / "two_hosts.py", *arguments],
         capture_output=True,
         text=True,
         env=environment,
     )
     assert finished.returncode == 0, finished.stderr[-3000:]
-    report, alone = json.loads(finished.stdout.splitlines()[-1]), host.run()
+    return json.loads(finished.stdout.splitlines()[-1])
+
+
+def test_two_hosts_match_one_device_and_outlive_a_kill(tmp_path):
+    report, alone = on_two_hosts("kill", tmp_path), host.run()
     assert report["survivor"] != 0 and 0 < int(max(report["saved"]).split("-")[1]) < 6000
     keys = (jax.random.fold_in(KEY, index) for index in range(3))
     expected = [float(jax.random.uniform(key)) for key in keys]
     for params, samples, draws in report["results"]:
         np.testing.assert_allclose(params, alone.params, atol=1e-6)
         assert samples == alone.samples and draws == expected
+
+
+def in_turn(lengths):
+    """The order in which the shards' rows, laid end to end, make one stream."""
+    return np.concatenate([np.arange(rows) for rows in lengths]).argsort(kind="stable")
+
+
+@pytest.mark.parametrize("lengths", [(5,), (3, 3), (0, 4, 2), (7, 1, 7, 4), (2, None, 5)])
+def test_hosts_take_turns_until_their_shards_end(lengths):
+    real = [20 if rows is None else rows for rows in lengths]
+    owners = np.repeat(np.arange(len(real)), real)[in_turn(real)]
+    for rank, position in np.ndindex(len(real), 22):
+        assert Shards(list(lengths), rank).own(position) == np.sum(owners[:position] == rank)
+
+
+def test_two_hosts_pool_their_own_loaders(tmp_path):
+    def stream(*lengths):
+        parts = (zip(each, lengths, strict=True) for each in (loader_host.X, loader_host.Y))
+        return [np.concatenate([x[:n] for x, n in part])[in_turn(lengths)] for part in parts]
+
+    def descend(X, y):
+        w, size = np.zeros(3), loader_host.BATCH
+        for rows in np.arange(len(y) // size * size).reshape(-1, size):
+            w -= loader_host.RATE * (X[rows] @ w - y[rows]) @ X[rows] / size
+        return [pytest.approx(w, abs=1e-5), len(y) // size * size]
+
+    first, second = on_two_hosts("loaders", tmp_path)
+    assert first["uneven"] == descend(*stream(*loader_host.LENGTHS))
+    assert first["one empty"] == descend(*stream(2000, 0))
+    assert first["resumed"] == first["uneven"] and int(first["saved"][-1].split("-")[1]) > 0
+    for name in ("fails", "fails at once", "no batch"):
+        own = second.pop(name)
+        assert ("must yield a batch of 0 rows" if name == "no batch" else "unplugged") in own
+        assert first.pop(name).startswith(f'RuntimeError("Process 1 failed with {own[:10]}')
+    assert "yield different rows" in first["other types"]
+    assert "different oracle" in first["other rows"]
+    exact = np.linalg.lstsq(*stream(6000, 6000))[0]
+    assert first["even"] == [pytest.approx(exact, abs=1e-3), "reached the noise floor", ""]
+    assert "shuffle" in first["drifts"][2] and "noise floor" not in first["drifts"][1]
+    assert "rows repeat, about 2 times" in first["unsharded"][2]
+    assert first | {"saved": 0} == second | {"saved": 0}

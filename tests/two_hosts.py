@@ -1,4 +1,9 @@
-"""Starts two hosts on loopback, kills one, and resumes on two of three. Prints what happened."""
+"""Starts hosts on loopback, and prints what happened.
+
+    python two_hosts.py kill|loaders FOLDER
+
+`kill` starts two hosts, kills one, and resumes on two of three. `loaders` gives each its own shard.
+"""
 
 import json
 import pathlib
@@ -14,8 +19,17 @@ def start(folders, pace, port):
     return [subprocess.Popen([sys.executable, *x], stdout=subprocess.PIPE) for x in commands]
 
 
-def main(folder):
-    socket.sethostname("localhost")  # Gloo binds by host name. This is a private namespace.
+def loaders(folder):
+    command = [sys.executable, pathlib.Path(__file__).with_name("loader_host.py"), folder, "7003"]
+    hosts = [subprocess.Popen([*command, rank], stdout=subprocess.PIPE) for rank in "01"]
+    try:
+        return [json.loads(host.communicate(timeout=200)[0].splitlines()[-1]) for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+def kill(folder):
     hosts = start([folder, folder], "slow", "7001")
     try:
         deadline = time.monotonic() + 120
@@ -30,12 +44,9 @@ def main(folder):
     finally:
         for host in hosts:
             host.kill()
-    print(
-        json.dumps(
-            {"survivor": survivor, "saved": saved, "results": list(map(json.loads, outputs))}
-        )
-    )
+    return {"survivor": survivor, "saved": saved, "results": list(map(json.loads, outputs))}
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    socket.sethostname("localhost")  # Gloo binds by host name. This is a private namespace.
+    print(json.dumps({"kill": kill, "loaders": loaders}[sys.argv[1]](sys.argv[2])))

@@ -21,9 +21,9 @@ from sdgrad.sparsity import Structure
 
 def _run(call: Call, **options: Any) -> Result:
     refiner, join = call.policy.refiner, call.pairs.join
+    audit = order.Audit.of(call)
     with serial(refiner is not None and refiner.is_small(call.params)):
-        result = drive.drive(*call[:5], data=call.penalty, **options)
-    result = order.checked(result, call.oracle, call.params)
+        result = drive.drive(*call[:5], data=call.penalty, observer=audit, **options)
     return result._replace(params=join(result.params), standard_errors=join(result.standard_errors))
 
 

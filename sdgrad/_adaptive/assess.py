@@ -131,14 +131,14 @@ def assess(
         raise ValueError(f"budget ({budget}) is too small to test anything; pass at least {least}.")
     part = min(budget // PARTS, BASE // PARTS)
     oracle, feed = oracle._resident()._detached()
-    feeding.check(feed, None)
+    feeding.check(feed)
     arguments = oracle, params, key, Tally.of(budget - part), np.int32(part)
     if _control.is_tracing():  # The policy may close over tracers, which a cache must not hold.
         return jax.jit(functools.partial(_assess, policy))(*arguments)
     if feed is None:
         return _compiled(policy, *arguments)
-    feed.open(budget)
+    feed.open()
     found = feeding.served(feed, _compiled.lower(policy, *arguments).compile(), *arguments)
     if feed.starved:
-        raise ValueError(f"iterable ended after {feed.taken:,} rows; pass no larger a budget.")
+        raise ValueError(f"iterable ended after {feed.buffer.end:,} rows; pass no larger a budget.")
     return found

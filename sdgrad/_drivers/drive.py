@@ -154,9 +154,10 @@ def _run(
     budget: int,
     path: pathlib.Path | None,
     progress: bool,
+    observer: feeding.Observer | None,
 ) -> Result:
     given, feed = given._detached()
-    feeding.check(feed, mesh)
+    feeding.check(feed)
     if mesh is None:
         oracle = placed = placement.on_default_device(given._resident())
     else:
@@ -169,22 +170,21 @@ def _run(
             return jax.jit(lambda *arguments: sharding.apply(whole, *arguments))(oracle, *inputs)
 
     _forget_programs()
+    feeder = None if feed is None else feeding.Feeder(feed, hosts, mesh, budget, observer)
 
     def advance(state: Any, work: int) -> tuple[Any, Any, Result]:
         if mesh is not None:
             state = placement.place(state, mesh)
-        if feed is not None:
-            return feeding.served(feed, compiled, state, oracle, np.int32(work))
+        if feeder is not None:
+            return feeder.run(compiled, state, oracle, np.int32(work))
         return jax.block_until_ready(_slice(runner, state, oracle, np.int32(work)))
 
     with contextlib.ExitStack() as stack:
         store = saved = None
         params, key, _, data = inputs
-        if feed is not None:
-            feed.open(budget)
         if path is not None:
-            if feed is not None:
-                given = placed = given._opening(feed)
+            if feeder is not None:
+                given = placed = given._opening(feeder.opening())
             store = Store(path)
             hosts.lead(lambda: stack.enter_context(folder.locked(path)))
             own = runner.settings(params, data)  # These depend on `params`, so they come after.
@@ -197,12 +197,13 @@ def _run(
         if saved is not None:
             state = resume.restore(saved, runner, state, oracle, params, lambda s: advance(s, 1)[0])
         step: Advance = advance
-        if feed is not None:
+        if feeder is not None:
+            state = state if mesh is None else placement.place(state, mesh)
             compiled = _slice.lower(runner, state, oracle, np.int32(0)).compile()
-            step = feeding.fed(feed, runner, advance, budget)
+            step = feeder.slices(runner, advance)
         state, result = _in_slices(step, state, hosts, store, progress)
-    for inlet in feed.inlets if feed is not None else ():
-        inlet.warn_of_rounding()
+    if feeder is not None:
+        result = feeder.finish(result)
     if budget > UNLIMITED:
         return result._replace(samples=np.int64(state.drawn.exact()))  # type: ignore[arg-type]
     return result
@@ -220,6 +221,7 @@ def drive(
     checkpoint: Folder | None,
     progress: bool,
     data: Tree = None,
+    observer: feeding.Observer | None = None,
 ) -> Result:
     if _control.is_tracing() and checkpoint is not None:
         raise ValueError(
@@ -232,7 +234,13 @@ def drive(
     home = placement.choose(mesh, oracle, params)
     hosts = Hosts(home if isinstance(home, Mesh) else None)
     run = functools.partial(
-        _run, runner=runner, hosts=hosts, budget=budget, path=path, progress=progress
+        _run,
+        runner=runner,
+        hosts=hosts,
+        budget=budget,
+        path=path,
+        progress=progress,
+        observer=observer,
     )
     # A state may hold NaN for what is not yet known. A NaN that matters shows in the status.
     with jax.debug_nans(False):

@@ -143,22 +143,13 @@ class SparseArrays(Arrays):
 def _summed_gradient(
     loss: _factored.Factored, columns: list[Any], point: Tree, pick: Callable[..., Any], count: Size
 ) -> Tree:
-    """Over `count` microbatches. Only the last step costs as much as the parameters do."""
-    (matrices, shared), pull = jax.vjp(loss.inner, point)
     matrix, rest = loss.split(columns)
 
-    def add_microbatch(index: jax.Array, sums: Tree) -> Tree:
+    def batch(index: jax.Array) -> Any:
         numbers = pick(index)
-        rows = _matrices.rows_of(matrix, numbers)
-        margins = [rows.times(each) for each in matrices]
-        slopes, direct = jax.grad(loss.outer, (0, 1))(
-            margins, shared, _matrices.take(rest, numbers)
-        )
-        return [*map(rows.add_transposed, sums[0], slopes)], sums[1] + direct
+        return _matrices.rows_of(matrix, numbers), _matrices.take(rest, numbers)
 
-    with jax.default_matmul_precision("highest"):
-        sums = jax.lax.fori_loop(0, count, add_microbatch, _tree.zeros((matrices, shared)))
-    return _tree.conjugate(pull(sums)[0])
+    return loss.summed_gradient(point, batch, count)
 
 
 def _keep(name: str, leaf: Any) -> Any:

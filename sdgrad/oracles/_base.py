@@ -83,8 +83,8 @@ class Oracle(abc.ABC):
         """Its loader's feed, if it has one, and an oracle that a compiled run may hold on to."""
         return self, None
 
-    def _opening(self, feed: Feed) -> "Oracle":
-        """An oracle on the feed's first rows, which stands for it in a checkpoint."""
+    def _opening(self, rows: Tree) -> "Oracle":
+        """An oracle on a loader's first rows, which stands for it in a checkpoint."""
         raise NotImplementedError
 
     def _resident(self) -> "Oracle":

@@ -64,6 +64,22 @@ class Factored:
         """X, and the other leaves."""
         return data[self.place], [*data[: self.place], *data[self.place + 1 :]]
 
+    def summed_gradient(self, point: Tree, batch: Callable[[jax.Array], Any], count: Any) -> Tree:
+        """Over `count` microbatches. Only the last step costs as much as the parameters do.
+
+        `batch(index)` gives one: its rows of X, as `_matrices.rows_of` does, and the other leaves.
+        """
+        (matrices, shared), pull = jax.vjp(self.inner, point)
+
+        def add_microbatch(index: jax.Array, sums: Tree) -> Tree:
+            rows, rest = batch(index)
+            margins = [rows.times(each) for each in matrices]
+            slopes, direct = jax.grad(self.outer, (0, 1))(margins, shared, rest)
+            return [*map(rows.add_transposed, sums[0], slopes)], sums[1] + direct
+
+        sums = jax.lax.fori_loop(0, count, add_microbatch, _tree.zeros((matrices, shared)))
+        return _tree.conjugate(pull(sums)[0])
+
 
 def _variables(atoms: Sequence[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]

@@ -1,110 +1,165 @@
-"""A loader's rows, read ahead on the host and handed to a compiled run in order."""
+"""A loader's rows, read ahead on the host and handed to a compiled run in order.
 
-import collections
+A run *claims* the next rows of the stream for each batch, and then reads them by number. Where each
+host has a loader of its own, the stream takes one row from each in turn, and passes over those that
+have ended. Every host can then work out its part of a claim from the shards' lengths alone.
+"""
+
 import concurrent.futures
+import dataclasses
 import itertools
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from sdgrad import _memory
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host
+from sdgrad.oracles._buffer import Buffer, join
+from sdgrad.oracles._host import Column
 
 Returned = TypeVar("Returned")
-Columns = list[np.ndarray]
 
 # A compiled run names its feed by number, so that another loader needs no compiling.
-_FEEDS: "weakref.WeakValueDictionary[int, Feed]" = weakref.WeakValueDictionary()
+FEEDS: "weakref.WeakValueDictionary[int, Feed]" = weakref.WeakValueDictionary()
 _TICKETS = itertools.count()
-# A sample of the rows taken is kept: enough to show a class of 1%, if they fit in so many bytes.
-_WITNESSES, _WITNESS_BYTES = 2**13, 2**25
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and fall in with no period of the data.
+# So many rows, or bytes, make the cost of steering them small beside that of using them.
+_USUAL_ROWS, _USUAL_BYTES = 2**13, 2**25
 
 
-class _Sample:
-    """From half of `room` to all of it, spread evenly over the rows that have passed."""
+@dataclasses.dataclass
+class Shards:
+    """How the hosts' loaders make up one stream."""
 
-    def __init__(self, room: int) -> None:
-        self.room, self.count, self._share = room, 0, 1.0
-        self.parts: list[Columns] = []
+    lengths: list[int | None] = dataclasses.field(default_factory=lambda: [None])
+    """Each host's rows, once all hosts know where they end."""
+    rank: int = 0
+    """This host's place among them."""
+    devices: Sequence[int] = (0,)
+    """This host's devices, by their place in the mesh."""
 
-    def add(self, first: int, columns: Columns) -> None:
-        lots = np.arange(first, first + len(columns[0])) * _GOLDEN % 1
-        if (kept := np.flatnonzero(lots < self._share)).size:
-            self.parts.append([column[kept] for column in (lots, *columns)])
-            self.count += kept.size
-        while self.count > self.room:
-            self._share /= 2
-            self.parts = [[x[part[0] < self._share] for x in part] for part in self.parts]
-            self.parts = [part for part in self.parts if len(part[0])]
-            self.count = sum(len(part[0]) for part in self.parts)
+    @property
+    def total(self) -> int | None:
+        return None if None in self.lengths else sum(self.lengths)  # type: ignore[arg-type]
+
+    def own(self, position: int) -> int:
+        """How many of the stream's first rows are this host's."""
+        turns, active = 0, len(self.lengths)
+        for length in sorted(each for each in self.lengths if each is not None):
+            if position < (length - turns) * active:
+                break
+            position, turns, active = position - (length - turns) * active, length, active - 1
+        going = [each is None or each > turns for each in self.lengths]
+        if not going[self.rank]:
+            return self.lengths[self.rank] or 0
+        whole, rest = divmod(position, active)
+        return turns + whole + (sum(going[: self.rank]) < rest)
 
 
 class Feed:
-    """The loader is read in the thread that started the run, as a database cursor requires."""
+    """The loader is read in the thread that started the run, as a database cursor requires.
+
+    Attributes:
+        row: the shape and type of one row of each leaf. `sparse` says which leaves are sparse.
+        taken: the rows of the stream that the run has claimed.
+        starved: whether it has claimed more than there are. It was then given zeros.
+        retains: whether rows stay until `release`. Otherwise only the last few claims do.
+        unfinished: sparse rows whose entries are being sent in several blocks.
+    """
 
     def __init__(self, iterable: Iterable[Tree]) -> None:
         self.ticket, self._iterable = next(_TICKETS), iterable
-        _FEEDS[self.ticket] = self
+        FEEDS[self.ticket] = self
         self._changed = threading.Condition()
-        self._serving = self._opened = False
+        self._serving = self._opened = self._abandoned = self.retains = self.starved = False
         self.structure: Any = None
         self.row: list[jax.ShapeDtypeStruct] = []
+        self.sparse: list[bool] = []
         self.inlets: list[_host.Inlet] = []
-        self._begin(iter(iterable))
-        self.limit = np.inf
+        self.shards, self.taken, self._target = Shards(), 0, 0
+        self._claims: dict[bytes, tuple[int, int]] = {}
+        self.unfinished: dict[Any, Column] = {}
+        self._failure: Exception | None = None
+        try:
+            self._begin()
+            self._require_rows(may_be_empty=jax.process_count() > 1)
+        except Exception as error:
+            if jax.process_count() == 1:
+                raise
+            self._failure = error  # `open` raises it, where the other hosts can be told.
+
+    def _begin(self) -> None:
+        self._loader, self._batches = iter(self._iterable), 0
+        self.buffer, self.ended = Buffer(), False
+
+    def _require_rows(self, may_be_empty: bool) -> None:
         self.fill(1)
+        if self.buffer.end or (may_be_empty and self.row):
+            return
+        shard = " An empty shard must yield a batch of 0 rows, for its shapes." * may_be_empty
+        raise ValueError(
+            "iterable gave no rows; a generator serves once, so give from_batches a new one."
+            + shard
+        )
 
-    def _begin(self, loader: Iterator[Tree]) -> None:
-        self._loader, self._batches = loader, 0
-        self._queue: collections.deque[Columns] = collections.deque()
-        self._recent: dict[bytes, Columns] = {}
-        self.waiting = self.taken = self._ahead = self._wanted = 0
-        self.ended = self.starved = False
-        self._abandoned, self._sample = False, _Sample(1)
-
-    def open(self, limit: int) -> None:
-        """Starts a run of at most `limit` rows. An iterator goes on; anything else starts again."""
+    def open(self, shards: Shards | None = None) -> None:
+        """Starts a run. An iterator goes on where it stopped; anything else starts again."""
+        if self._failure is not None:
+            raise self._failure
+        if any(_host.device_dtype(x) != x.dtype for x in self.row):
+            raise ValueError(
+                "from_batches was called with 64-bit types enabled, but this run is without them; "
+                "make the oracle and run it inside the same jax.enable_x64."
+            )
         if (self._opened or self.taken) and not isinstance(self._iterable, Iterator):
-            self._begin(iter(self._iterable))
-        self.limit, self.taken, self.starved, self._recent = limit, 0, False, {}
-        self._opened = True
-        fitting = _WITNESS_BYTES // max(_memory.footprint(self.row), 1)
-        self._sample = _Sample(max(min(_WITNESSES, fitting), 1))
-        self.fill(1)
+            self._begin()
+        else:
+            self.release(self.shards.own(self.taken))
+            self.buffer.renumber()
+        self.shards, self._opened, self.retains = shards or Shards(), True, False
+        self.rewind(0)
+        self._require_rows(may_be_empty=len(self.shards.lengths) > 1)
 
-    def _conform(self, batch: Tree) -> Columns:
+    @property
+    def usual_rows(self) -> int:
+        """The rows that are worth handling at once."""
+        dense = [x for x, sparse in zip(self.row, self.sparse, strict=True) if not sparse]
+        return max(min(_USUAL_ROWS, _USUAL_BYTES // max(_memory.footprint(dense), 1)), 1)
+
+    def _conform(self, batch: Tree) -> list[Column]:
         """A copy, since a loader may write its next batch over this one."""
         leaves, structure = jax.tree.flatten(batch, _host.is_sparse)
         if self.structure is None:
             self.inlets = [*map(_host.Inlet, _host.names("batch", batch), leaves)]
             self.row = [jax.ShapeDtypeStruct((1, *x.shape), x.dtype) for x in self.inlets]
-            self.structure = structure
-        columns = [inlet.read(leaf) for inlet, leaf in zip(self.inlets, leaves, strict=False)]
-        if any(map(_host.is_sparse, columns)):
-            raise TypeError("A batch holds a sparse matrix; pass the whole matrix to from_arrays.")
+            self.structure, self.sparse = structure, [*map(_host.is_sparse, leaves)]
+        if structure != self.structure:
+            raise ValueError(
+                f"Batch {self._batches} is a {structure}, but the first was a {self.structure}; "
+                "only the number of rows may change."
+            )
+        columns = [inlet.read(leaf) for inlet, leaf in zip(self.inlets, leaves, strict=True)]
         if len({x.shape[:1] for x in columns}) != 1 or not columns[0].ndim:
             raise ValueError(
                 f"Batch {self._batches} has arrays of shapes {[x.shape for x in columns]}; yield "
                 "batches, such as (X, y), whose arrays have one common first axis."
             )
-        if structure != self.structure or not all(
-            x.shape[1:] == row.shape[1:] and np.can_cast(x.dtype, row.dtype, "same_kind")
-            for x, row in zip(columns, self.row, strict=True)
-        ):
-            found, first = (
-                [f"{x.dtype}{list(x.shape[1:])}" for x in each] for each in (columns, self.row)
-            )
-            raise ValueError(
-                f"Batch {self._batches} is a {structure} with rows of {found}, but the first was a "
-                f"{self.structure} with rows of {first}; only the number of rows may change."
-            )
-        return [inlet.convert(x) for inlet, x in zip(self.inlets, columns, strict=True)]
+        for place, (inlet, x) in enumerate(zip(self.inlets, columns, strict=True)):
+            if x.shape[1:] != inlet.shape or not np.can_cast(x.dtype, inlet.dtype, "same_kind"):
+                raise ValueError(
+                    f"Batch {self._batches} has rows of {x.dtype}{list(x.shape[1:])} in "
+                    f"{inlet.name}, but the first had {inlet.dtype}{list(inlet.shape)}; give every "
+                    "batch the same columns and types, as with .astype(float)."
+                )
+            if scipy.sparse.issparse(x) != self.sparse[place]:
+                x = scipy.sparse.csr_array(x) if self.sparse[place] else x.toarray()
+            columns[place] = inlet.convert(x)
+        return columns
 
     def _read(self) -> None:
         columns = None
@@ -113,114 +168,96 @@ class Feed:
             columns = self._conform(batch)
         with self._changed:
             self.ended = columns is None
-            if columns is not None and len(columns[0]):
-                self._queue.append(columns)
-                self.waiting += len(columns[0])
+            if columns is not None:
+                self.buffer.append(columns)
             self._changed.notify_all()
 
     def _short_of(self, rows: int) -> bool:
-        return not self.ended and self.waiting < min(rows, self.limit - self.taken)
+        return not self.ended and self.buffer.end < rows
 
     def fill(self, rows: int) -> None:
-        """Reads until so many rows wait, and keeps them topped up while it `serve`s."""
-        self._ahead = rows
+        """Reads until this host's loader has given so many rows, or ends."""
         while self._short_of(rows):
             self._read()
-        if self.ended and not self.waiting and not self.taken:
-            raise ValueError(
-                "iterable gave no rows; a generator serves once, so give from_batches a new one."
-            )
 
-    def peek(self, rows: int) -> Tree:
-        """The next rows, or as many as there are."""
-        self.fill(rows)
-        parts = [[x[:rows] for x in batch] for batch in itertools.islice(self._queue, rows)]
-        columns = [np.concatenate(each)[:rows] for each in zip(*parts, strict=True)]
-        return jax.tree.unflatten(self.structure, columns)
+    def release(self, row: int) -> None:
+        """Forgets the claims, and this host's rows before `row`."""
+        self._claims.clear()
+        self.buffer.release(row)
 
-    def witnesses(self) -> tuple[Tree, int]:
-        """A sample of the rows taken, in order and padded to a fixed size, and their number."""
-        padding = self._blank(self._sample.room - self._sample.count)
-        parts = [*(part[1:] for part in self._sample.parts), padding]
-        columns = map(np.concatenate, zip(*parts, strict=True))
-        return jax.tree.unflatten(self.structure, columns), self._sample.count
+    def rewind(self, position: int) -> None:
+        """Makes the next claim start at this row of the stream."""
+        self._claims.clear()
+        self.taken, self.starved = position, False
 
-    def _blank(self, rows: int) -> Columns:
-        return [np.zeros((rows, *x.shape[1:]), x.dtype) for x in self.row]
+    def claim(self, name: bytes, size: int, device: int) -> tuple[int, int]:
+        """A device's part of the stream's next `size` rows: its first row, and their number.
 
-    def _pop(self, rows: int) -> list[Columns]:
-        parts = []
-        while rows and self._queue:
-            batch = self._queue.popleft()
-            if len(batch[0]) > rows:
-                self._queue.appendleft([column[rows:] for column in batch])
-            parts.append([column[:rows] for column in batch])
-            count = len(parts[-1][0])
-            self._sample.add(self.taken, parts[-1])
-            rows, self.waiting, self.taken = rows - count, self.waiting - count, self.taken + count
-        return parts
-
-    def skip(self, rows: int) -> None:
-        while self.taken < rows and (self.waiting or not self.ended):
-            self.fill(1)
-            self._pop(rows - self.taken)
-
-    def take(self, name: bytes | None, count: int, room: int) -> Columns:
-        """The next `count` rows, padded to `room`. A recent `name` gets the same rows again."""
+        A `name` that comes again gets the same rows, as each device and a line search need.
+        """
         with self._changed:
-            if name in self._recent:
-                return self._recent[name]
-            self._wanted = count
-            self._changed.notify_all()
-            while self._short_of(count) and not self._abandoned:
-                self._changed.wait() if self._serving else self._read()
-            parts = self._pop(count)
-            missing = room - sum(len(part[0]) for part in parts)
-            self.starved |= missing > room - count
-            if self.starved and not self._serving:
-                raise ValueError("The iterable has ended.")
-            if missing:
-                parts.append(self._blank(missing))
-            columns = (
-                parts[0] if len(parts) == 1 else [*map(np.concatenate, zip(*parts, strict=True))]
-            )
-            if name is not None:
-                self._recent[name] = columns
-            while len(self._recent) > 1 and (len(self._recent) - 1) * room > self._ahead:
-                del self._recent[next(iter(self._recent))]
-            return columns
+            if name not in self._claims:
+                self._retire_claims()
+                first, total = self.shards.own(self.taken), self.shards.total
+                self.taken += size
+                self.starved |= total is not None and self.taken > total
+                self._claims[name] = first, self.shards.own(self.taken) - first
+            first, count = self._claims[name]
+        place, devices = self.shards.devices.index(device), len(self.shards.devices)
+        start, stop = (count * each // devices for each in (place, place + 1))
+        return first + start, stop - start
 
-    def serve(self, compute: Callable[[], Returned]) -> Returned:
-        """Runs `compute` in another thread, while this one reads on."""
+    def _retire_claims(self) -> None:
+        while not self.retains and len(self._claims) > 1:
+            name, (first, count) = next(iter(self._claims.items()))
+            if first + count > self.taken - self.usual_rows:
+                return
+            del self._claims[name]
+            self.buffer.release(first + count)
+
+    def rows(self, leaf: int, first: int, count: int) -> Column:
+        """So many of this host's rows of one leaf. It waits for any that are not yet read."""
+        with self._changed:
+            if self._short_of(first + count):
+                self._target = max(self._target, first + count)
+                self._changed.notify_all()
+            while self._short_of(first + count) and not self._abandoned:
+                self._changed.wait() if self._serving else self._read()
+            parts = self.buffer.parts(leaf, first, first + count)
+            missing = count - sum(part.shape[0] for part in parts)
+            self.starved |= missing > 0
+        if missing and not self._serving:
+            raise ValueError("The iterable has ended.")
+        if missing or not parts:
+            make = scipy.sparse.csr_array if self.sparse[leaf] else np.zeros
+            parts.append(make((missing, *self.row[leaf].shape[1:]), dtype=self.row[leaf].dtype))
+        return join(parts)
+
+    def serve(self, compute: Callable[[], Returned], target: int = 0) -> Returned:
+        """Runs `compute` in another thread, while this one reads on, up to row `target`."""
 
         def wake(_: Any) -> None:
             with self._changed:
                 self._changed.notify_all()
 
         def hungry() -> bool:
-            return self._short_of(max(self._ahead, self._wanted))
+            return self._short_of(self._target)
 
-        self._serving, self._abandoned = True, False
+        self._serving, self._abandoned, self._target = True, False, target
         try:
             with concurrent.futures.ThreadPoolExecutor(1) as pool:
-                job = pool.submit(compute)
-                job.add_done_callback(wake)
                 try:
+                    job = pool.submit(compute)
+                    job.add_done_callback(wake)
                     while not job.done():
                         with self._changed:
                             self._changed.wait_for(lambda: job.done() or hungry())
                         if hungry():
                             self._read()
-                except BaseException:  # The computation must not wait for rows.
+                except BaseException:  # Neither the computation nor other hosts may wait for rows.
                     self._abandoned = True
                     wake(None)
                     raise
                 return job.result()
         finally:
-            self._serving = False
-
-
-def take(message: np.ndarray, room: int, again: bool) -> Columns:
-    """Answers a compiled run: `message` is a ticket, a count and a key, which may come `again`."""
-    words = np.asarray(message)
-    return _FEEDS[int(words[0])].take(words.tobytes() if again else None, int(words[1]), room)
+            self._serving = self._abandoned = False

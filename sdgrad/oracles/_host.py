@@ -5,13 +5,14 @@ either arrives as it was, up to rounding, or is refused by name. Rounding that h
 variation gets a warning.
 """
 
+import functools
 import inspect
 import math
 import pathlib
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -89,21 +90,66 @@ def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
         yield array[first : first + rows].reshape(-1, width)
 
 
+class Extent(NamedTuple):
+    """The columns whose range is so small beside their values that rounding may hide it.
+
+    More rows only ever remove columns, so after its first block a scan reads very few.
+    """
+
+    columns: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    rounding: np.ndarray
+    """The most by which a value has been rounded."""
+
+    @staticmethod
+    def of(columns: np.ndarray) -> "Extent":
+        """Before any row."""
+        zeros = np.zeros(len(columns))
+        return Extent(columns, zeros + np.inf, zeros - np.inf, zeros)
+
+    @staticmethod
+    def pooled(extents: Sequence["Extent | None"]) -> "Extent | None":
+        """Of the rows behind all of these."""
+        known = [each for each in extents if each is not None]
+        if not known:
+            return None
+        columns = functools.reduce(np.intersect1d, [each.columns for each in known])
+        common = [[x[np.isin(each.columns, columns)] for x in each[1:]] for each in known]
+        low, high, rounding = np.swapaxes(common, 0, 1)
+        return Extent(columns, low.min(0), high.max(0), rounding.max(0))
+
+    def including(self, values: np.ndarray, dtype: np.dtype) -> "Extent":
+        """With more rows of these columns, which will be rounded to `dtype`."""
+        if not values.size:
+            return self
+        precision = jnp.finfo(dtype)
+        with np.errstate(all="ignore"):
+            values = values.real.astype(float)
+            rounded = values.astype(precision.dtype).astype(float)
+            rounded[np.abs(rounded) < float(precision.tiny)] = 0  # As XLA reads them.
+            low = np.fmin(self.low, np.fmin.reduce(values))
+            high = np.fmax(self.high, np.fmax.reduce(values))
+            rounding = np.fmax(self.rounding, np.fmax.reduce(np.abs(rounded - values)))
+            spacing = float(precision.eps) * np.maximum(-low, high) + float(precision.tiny)
+            narrow = ~(_MOST_ROUNDING * (high - low) > spacing)
+        return Extent(*(x[narrow] for x in (self.columns, low, high, rounding)))
+
+
 class Inlet:
     """One leaf of the data on its way to a device. A loader's batches all pass through the same.
 
     Attributes:
         name: the leaf as the user would write it, such as `data[0]`.
         dtype: its type on the device, which the first value decides.
+        extent: what rounding has done to the values so far, or None if none was rounded.
     """
 
     def __init__(self, name: str, first: Any) -> None:
         self.name, self._labels = name, getattr(first, "columns", None)
         column = self.read(first)
         self.dtype, self.shape = device_dtype(column), column.shape[1:]
-        # The columns whose range is so far small beside their values. A column never returns here.
-        self._narrow: np.ndarray | None = None
-        self._low = self._high = self._rounding = np.zeros(0)
+        self.extent: Extent | None = None
 
     def _where(self, column: int) -> str:
         if not self.shape:
@@ -145,7 +191,8 @@ class Inlet:
         for block in _blocks(column):
             self._check_range(block, np.arange(block.shape[1]))
             if jnp.issubdtype(self.dtype, jnp.inexact):
-                self._note(block)
+                extent = self.extent or Extent.of(np.arange(block.shape[1]))
+                self.extent = extent.including(block[:, extent.columns], self.dtype)
 
     def convert(self, column: Column) -> Column:
         """A checked copy in the device's type, which later changes to the original cannot reach."""
@@ -175,57 +222,34 @@ class Inlet:
                 f"{self.dtype}; {remedy}, or {wider}."
             )
 
-    def _watch(self, columns: np.ndarray) -> None:
-        self._narrow, self._rounding = columns, np.zeros(len(columns))
-        self._low, self._high = self._rounding + np.inf, self._rounding - np.inf
-
-    def _note(self, block: np.ndarray) -> None:
-        if self._narrow is None:
-            self._watch(np.arange(block.shape[1]))
-        self._note_values(block[:, self._narrow])
-
     def _note_sparse(self, matrix: Column) -> None:
         if not matrix.shape[0]:
             return
-        if self._narrow is None:  # A column with a zero has a range as large as its values.
-            row = np.argmin(np.diff(matrix.indptr))
-            self._watch(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].copy())
-        first, narrow = 0, self._narrow
-        while narrow is not None and narrow.size and first < matrix.shape[0]:
-            last = first + max(_BLOCK_ENTRIES // narrow.size, 1)
-            self._note_values(matrix[first:last][:, narrow].toarray())
-            first, narrow = last, self._narrow
+        # A column with a zero has a range as large as its values, so any row names the others.
+        row, first = np.argmin(np.diff(matrix.indptr)), 0
+        stored = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+        extent = self.extent or Extent.of(stored.copy())
+        while extent.columns.size and first < matrix.shape[0]:
+            last = first + max(_BLOCK_ENTRIES // extent.columns.size, 1)
+            values = matrix[first:last][:, extent.columns].toarray()
+            first, extent = last, extent.including(values, self.dtype)
+        self.extent = extent
 
-    def _note_values(self, values: np.ndarray) -> None:
-        assert self._narrow is not None
-        if not values.size:
+    def warn_of_rounding(self, extent: Extent | None = None) -> None:
+        """Warns of a column whose variation is lost, in the rows so far or in those of `extent`."""
+        if (extent := extent or self.extent) is None:
             return
-        precision = jnp.finfo(self.dtype)
         with np.errstate(all="ignore"):
-            values = values.real.astype(float)
-            rounded = values.astype(precision.dtype).astype(float)
-            rounded[np.abs(rounded) < float(precision.tiny)] = 0  # As XLA reads them.
-            low = np.fmin(self._low, np.fmin.reduce(values))
-            high = np.fmax(self._high, np.fmax.reduce(values))
-            rounding = np.fmax(self._rounding, np.fmax.reduce(np.abs(rounded - values)))
-            spacing = float(precision.eps) * np.maximum(-low, high) + float(precision.tiny)
-            narrow = ~(_MOST_ROUNDING * (high - low) > spacing)
-        self._narrow, self._rounding = self._narrow[narrow], rounding[narrow]
-        self._low, self._high = low[narrow], high[narrow]
-
-    def warn_of_rounding(self) -> None:
-        """Warns if the values so far have a column whose variation is lost in the device's type."""
-        with np.errstate(all="ignore"):
-            spread = self._high - self._low
-            varies = spread > _CONSTANT * np.maximum(-self._low, self._high)
-            (lost,) = np.nonzero(varies & (self._rounding > _MOST_ROUNDING * spread))
-        if self._narrow is None or not lost.size:
+            spread = extent.high - extent.low
+            varies = spread > _CONSTANT * np.maximum(-extent.low, extent.high)
+            (lost,) = np.nonzero(varies & (extent.rounding > _MOST_ROUNDING * spread))
+        if not lost.size:
             return
         first, others = lost[0], f" So do {lost.size - 1} more columns." if lost.size > 1 else ""
         warn(
-            f"{self._where(self._narrow[first])} loses its variation in {self.dtype}: it spans "
-            f"{spread[first]:.3g} near {self._high[first]:.3g}, and is rounded by up to "
-            f"{self._rounding[first]:.3g}.{others} Subtract its mean and rescale it, or {_X64}."
+            f"{self._where(extent.columns[first])} loses its variation in {self.dtype}: it spans "
+            f"{spread[first]:.3g} near {extent.high[first]:.3g}, and is rounded by up to "
+            f"{extent.rounding[first]:.3g}.{others} Subtract its mean and rescale it, or {_X64}."
         )
 
 

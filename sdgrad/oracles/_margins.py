@@ -106,7 +106,7 @@ class Margins(Rows):
             columns = _tree.like(block.pick(picker), start)
             return Entry(columns, block.times(matrix), _matrices.take(rest, numbers), numbers)
 
-        sparse = isinstance(self._matrix, _matrices.Sparse)
+        sparse = _matrices.holds_sparse(self._matrix)
         rows = chunk_rows(0 if sparse else _memory.footprint(matrix), microbatch)
         read: Callable[[jax.Array], Entry] = entries
         if index.size * len(output) <= MOST_ENTRIES:
@@ -182,6 +182,9 @@ class Margins(Rows):
         (matrix, shared), pull = jax.vjp(self._inner, full)
         width, size = matrix.shape[1], len(shared)
         crossed = frame is not None and max(full.size, matrix.size) * len(frame) <= MOST_ENTRIES
+        # Sparse columns share too few rows to be regressed on each other, and a stream's rows do
+        # not come again to correct what such a regression says of a new column.
+        crossed &= not (isinstance(self._matrix, _matrices.Remote) and self._matrix.sparse)
 
         def step(sums: Tree, block: Any, rows: Entry, weights: jax.Array) -> Tree:
             arguments = (*self._margins(flat, rows), rows, weights)

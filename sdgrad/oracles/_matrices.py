@@ -1,5 +1,6 @@
 """Columns of data that are not plain arrays on the device: sparse matrices and memory maps."""
 
+import abc
 import dataclasses
 import mmap
 from collections.abc import Callable
@@ -95,6 +96,15 @@ class Mapped:
         return _host.call(read, [rows], index, vmap_method="expand_dims")[0]
 
 
+class Remote(abc.ABC):
+    """A matrix whose rows come from the host in some other way, as a loader's do."""
+
+    sparse: bool
+
+    @abc.abstractmethod
+    def rows(self, index: jax.Array) -> "DenseRows | SparseRows": ...
+
+
 def is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
@@ -103,11 +113,12 @@ def is_mapped(array: Any) -> bool:
 
 def is_column(node: Any) -> bool:
     """As `is_leaf`, keeps a column whole."""
-    return isinstance(node, Sparse | Mapped)
+    return isinstance(node, Sparse | Mapped | Remote)
 
 
 def holds_sparse(data: Tree) -> bool:
-    return any(isinstance(column, Sparse) for column in jax.tree.leaves(data, is_column))
+    columns = jax.tree.leaves(data, is_column)
+    return any(isinstance(x, Sparse) or (isinstance(x, Remote) and x.sparse) for x in columns)
 
 
 class DenseRows(NamedTuple):
@@ -195,6 +206,8 @@ class SparseRows(NamedTuple):
 def rows_of(column: Any, index: jax.Array) -> DenseRows | SparseRows:
     if isinstance(column, Sparse):
         return SparseRows(column, index)
+    if isinstance(column, Remote):
+        return column.rows(index)
     if is_mapped(column):
         column = Mapped(column)
     return DenseRows(
