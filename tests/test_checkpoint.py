@@ -56,6 +56,28 @@ def interrupt(monkeypatch, run, folder, slices):
     return sorted(folder.glob("samples-0*"))
 
 
+@pytest.mark.parametrize("name", ["lr[0.1]", "a**b%20|#", "a.__lock", "中\\文"])
+def test_a_folder_with_an_awkward_name_resumes(tmp_path, name):
+    solve(tmp_path / name / "run", budget=200)
+    np.testing.assert_array_equal(solve(tmp_path / name / "run").params, solve(None).params)
+
+
+def test_a_checkpoint_that_brackets_left_without_its_index_is_read(tmp_path):
+    first = solve(tmp_path, budget=200)
+    for state in tmp_path.glob("*/state"):
+        (state / "manifest.ocdbt").unlink()
+        shutil.rmtree(state / "d")
+    before = contents(tmp_path)
+    np.testing.assert_array_equal(solve(tmp_path, budget=200).params, first.params)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["x" * 300, "a\0b"], ids=["long", "null"])
+def test_a_path_that_cannot_exist_is_refused_before_the_run(tmp_path, name):
+    with pytest.raises(ValueError, match="cannot be a folder's path"):
+        solve(tmp_path / name)
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 

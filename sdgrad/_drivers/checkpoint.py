@@ -208,7 +208,8 @@ class Store:
     def _read(self, path: pathlib.Path) -> Saved:
         if (manifest := _manifest(path)) is None:
             raise ValueError("its manifest cannot be read")
-        stored, arrays, record = self._orbax.restore(path / folder.STATE), {}, {}
+        with folder.readable(path / folder.STATE) as source:
+            stored, arrays, record = self._orbax.restore(source), {}, {}
         for name, checksum in manifest["checksums"].items():  # They are in the leaves' order.
             array = np.asarray(stored.get(name, ()))  # Empty arrays are left out.
             if _checksum(array) != checksum:
@@ -255,7 +256,8 @@ class Store:
 
         def write(draft: pathlib.Path) -> None:
             filled = {name: array for name, array in arrays.items() if array.size}
-            self._orbax.save(draft / folder.STATE, filled)  # Orbax refuses empty arrays.
+            with folder.writable(draft / folder.STATE) as destination:
+                self._orbax.save(destination, filled)  # Orbax refuses empty arrays.
             manifest = {
                 "format": FORMAT,
                 "settings": self._settings,

@@ -10,6 +10,7 @@ import os
 import pathlib
 import re
 import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,45 @@ _DRAFT, _LOCK = "samples-unfinished", ".sdgrad.lock"
 _CHECKPOINT = re.compile(r"samples-\d{19}")
 _WRITTEN = re.compile(r"manifest\.json|state(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"[A-Za-z][\w+.-]+:/")  # `pathlib` leaves one slash of the two.
+# Orbax globs its paths and turns them into URLs, so it is given only names of these characters.
+# Its store reserves one ending.
+_PLAIN = re.compile(r"[\w.,=+~ -]+(?<!\.__lock)", re.ASCII)
+_LONGEST_WITHIN = 128  # Characters in the path of a checkpoint's file, from the run's folder.
+
+
+def _is_plain(path: pathlib.Path) -> bool:
+    return all(_PLAIN.fullmatch(part) for part in path.parts[1:])
+
+
+@contextlib.contextmanager
+def writable(state: pathlib.Path) -> Iterator[pathlib.Path]:
+    """A path at which Orbax can write what is to end up at `state`."""
+    if _is_plain(state):
+        yield state
+        return
+    with tempfile.TemporaryDirectory(prefix="sdgrad-") as temporary:
+        yield pathlib.Path(temporary, STATE)
+        shutil.copytree(pathlib.Path(temporary, STATE), state, copy_function=shutil.copyfile)
+
+
+@contextlib.contextmanager
+def readable(state: pathlib.Path) -> Iterator[pathlib.Path]:
+    """A path at which Orbax can read what is at `state`, which is left as it is."""
+    # Under a path with brackets, earlier releases had Orbax write its part of the database but not
+    # the index that leads to it. That part is a whole database by itself.
+    parts = [] if (state / "manifest.ocdbt").exists() else list(state.glob("ocdbt.process_*"))
+    if _is_plain(state) and not parts:
+        yield state
+        return
+    with tempfile.TemporaryDirectory(prefix="sdgrad-") as temporary:
+        copy = pathlib.Path(temporary, STATE)
+        for source in (state, *parts):
+            for file in filter(pathlib.Path.is_file, source.rglob("*")):
+                (target := copy / file.relative_to(source)).parent.mkdir(
+                    parents=True, exist_ok=True
+                )
+                shutil.copyfile(file, target)  # Without its permissions, which may be read-only.
+        yield copy
 
 
 def locate(folder: Any) -> pathlib.Path:
@@ -30,8 +70,25 @@ def locate(folder: Any) -> pathlib.Path:
             f"checkpoint must be on a file system, which can lock and rename, not at {folder}; "
             "pass a local or mounted folder, and copy it there afterwards."
         )
-    path = pathlib.Path(folder).expanduser().resolve()
-    if blocking := [each for each in (path, *path.parents) if each.is_file()]:
+    try:
+        path = pathlib.Path(folder).expanduser().resolve()
+        blocking = [each for each in (path, *path.parents) if each.is_file()]
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            (path / ("x" * _LONGEST_WITHIN)).stat()
+    except (OSError, ValueError, RuntimeError) as error:
+        if getattr(error, "errno", None) == errno.EACCES:
+            raise _cannot_write(folder, error) from error
+        reason = getattr(error, "strerror", error)
+        raise ValueError(
+            f"checkpoint {os.fspath(folder)!r} cannot be a folder's path ({reason}); choose a "
+            "shorter or plainer one."
+        ) from error
+    if not _is_plain(path) and not _is_plain(pathlib.Path(tempfile.gettempdir())):
+        raise ValueError(
+            f"Orbax cannot use the path {str(path)!r}, nor the temporary folder in its place; "
+            "choose one of only letters, digits and dashes, or set TMPDIR to one."
+        )
+    if blocking:
         raise ValueError(
             f"checkpoint must be a folder, but {blocking[0]} is a file; choose another."
         )
@@ -98,7 +155,7 @@ def _sync(path: pathlib.Path) -> None:
         os.close(descriptor)
 
 
-def _cannot_write(folder: pathlib.Path, error: Exception) -> OSError:
+def _cannot_write(folder: str | os.PathLike[str], error: Exception) -> OSError:
     reason = getattr(error, "strerror", None) or str(error).partition(" [")[0]
     return OSError(
         getattr(error, "errno", None) or errno.EIO,
