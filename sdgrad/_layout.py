@@ -74,7 +74,7 @@ def exempt_leaves(exempt: Any) -> PerLeaf:
 
 def flags(exempt: PerLeaf, tree: Tree) -> np.ndarray:
     """Whether each coordinate of the flattened tree is exempt."""
-    sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(tree)]
+    sizes = [_tree.size(leaf) for leaf in jax.tree.leaves(tree)]
     return np.repeat(np.array(jax.tree.leaves(exempt.over(tree)), bool), sizes)
 
 

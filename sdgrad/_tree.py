@@ -197,6 +197,6 @@ def split(vector: jax.Array, model: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(model)
     parts, start = [], 0
     for leaf in leaves:
-        parts.append(vector[start : start + jnp.size(leaf)].reshape(jnp.shape(leaf)))
-        start += jnp.size(leaf)
+        parts.append(vector[start : start + size(leaf)].reshape(np.shape(leaf)))
+        start += size(leaf)
     return sharded_like(jax.tree.unflatten(structure, parts), model)

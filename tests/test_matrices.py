@@ -111,7 +111,7 @@ def test_margins_give_the_sums_of_whole_gradients(loss, monkeypatch):
             moments = [held.moments(at, frame, jnp.float32(0))]
             return moments, scores, held.slope(at, at), held.rise(None, at), held.unreadable
 
-        request = Request(KEY, jnp.int32(0), 512, jnp.bool_(True), start, span, jnp.float32(0))
+        request = Request(KEY, jnp.int32(160), 512, start, span, jnp.float32(0))
         oracle = oracles.from_arrays(loss, (matrix, y))
         return jax.jit(lambda oracle: oracle._hold(request, use, Place()))(oracle)
 

@@ -38,24 +38,19 @@ def assert_matches(result, model, X, ties=0):
     assert result.status == Status.NOISE_FLOOR
 
 
-def test_raw_data_gives_scikit_learns_fits_with_one_program(tmp_path):
-    (X, y), traces = load_diabetes(return_X_y=True, scaled=False), []
-
-    def counted(params, batch):
-        traces.append(1)
-        return squares(params, batch)
-
-    counts = []
+def test_raw_data_gives_scikit_learns_fits_with_one_program(tmp_path, caplog):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    fit(X, y, penalties.elastic_net(1, 1, exempt=EXEMPT))
     for l1, l2 in ((0.01, 0), (3, 0), (100, 0), (1e4, 0), (10, 30)):
-        result = fit(X, y, penalties.elastic_net(l1, l2, exempt=EXEMPT), counted)
+        with jax.log_compiles():  # A loss that is defined again has the same trace.
+            result = fit(X, y, penalties.elastic_net(l1, l2, exempt=EXEMPT), lambda *x: squares(*x))
         assert_matches(result, ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), **EXACT).fit(X, y), X)
-        counts.append(len(traces))
-    assert np.ptp(np.diff(counts)) == 0 and counts[1] - counts[0] < counts[0] / 2
+    assert "Compiling" not in caplog.text
 
-    fit(X, y, penalties.l1(3.0, exempt=EXEMPT), counted, checkpoint=tmp_path)
+    fit(X, y, penalties.l1(3.0, exempt=EXEMPT), checkpoint=tmp_path)
     for other in (penalties.l1(4.0, exempt=EXEMPT), None):
         with pytest.raises(ValueError, match=r"different (penalty|driver)"):
-            fit(X, y, other, counted, checkpoint=tmp_path)
+            fit(X, y, other, checkpoint=tmp_path)
 
 
 def test_vmap_gives_a_path_of_logistic_fits_on_raw_units():

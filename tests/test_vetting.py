@@ -36,8 +36,9 @@ def test_a_sampler_of_one_fixed_set_gives_that_sets_gradient():
 
 def test_a_summed_loss_is_refused_even_if_it_closes_over_a_traced_value():
     def run(ridge):
-        oracle = oracles.from_arrays(
-            lambda w, rows: jnp.sum((rows @ w) ** 2) + ridge * w @ w, TABLE
+        oracle = oracles.from_loss(
+            lambda w, rows: jnp.sum((rows @ w) ** 2) + ridge * w @ w,
+            lambda key, size: jax.random.normal(key, (size, 3)),
         )
         return sdgrad.minimize(oracle, jnp.zeros(3), key=KEY, budget=1000)
 

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from sdgrad._adaptive import order
+from sdgrad._adaptive import choose
 from sdgrad._adaptive.call import Call, prepare
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result
 from sdgrad._methods.sparsify import check_structure
-from sdgrad._threads import serial
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle
@@ -20,11 +19,7 @@ from sdgrad.sparsity import Structure
 
 
 def _run(call: Call, **options: Any) -> Result:
-    refiner, join = call.policy.refiner, call.pairs.join
-    audit = order.Audit.of(call)
-    with serial(refiner is not None and refiner.is_small(call.params)):
-        result = drive.drive(*call[:5], data=call.penalty, observer=audit, **options)
-    return result._replace(params=join(result.params), standard_errors=join(result.standard_errors))
+    return choose.solve(call, **options)._map(call.pairs.join)
 
 
 def recover(
@@ -32,8 +27,8 @@ def recover(
     params: Tree,
     structure: Structure,
     *,
-    key: jax.Array,
-    budget: int,
+    key: jax.Array | None = None,
+    budget: int | None = None,
     tol: float | None = None,
     refine: bool = True,
     rescale: bool = True,
@@ -92,8 +87,8 @@ def minimize(
     params: Tree,
     geometry: Geometry | None = None,
     *,
-    key: jax.Array,
-    budget: int,
+    key: jax.Array | None = None,
+    budget: int | None = None,
     tol: float | None = None,
     refine: bool = True,
     rescale: bool = True,

@@ -1,20 +1,23 @@
 """`assess`: the certificate, for an answer from anywhere."""
 
 import functools
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import certificate, probes
-from sdgrad._adaptive.call import prepare
+from sdgrad._adaptive import certificate, choose, probes
+from sdgrad._adaptive.call import prepare, streaming_policy
 from sdgrad._adaptive.policy import Policy, PolicyState
 from sdgrad._adaptive.record import ROUNDING, resolution
-from sdgrad._drivers import feeding
+from sdgrad._drivers import drive, feeding
 from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import BASE, Tally
+from sdgrad._solvers.full_batch import assess as on_arrays
+from sdgrad._solvers.full_batch import run as full_batch
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles._base import Oracle
@@ -43,8 +46,7 @@ def _against_model(policy: Policy, state: PolicyState, point: jax.Array) -> tupl
     found, known = state.refinement, state.refinement.known
     span, past = policy.refiner.space(state.ledger.start).span(known.members), known.past
     move, per_row = span.reduce(point - known.point), found.unit / past.rows
-    budget = _tree.like(state.budget.approximate(), per_row)
-    noise = past.noise * jnp.where(found.was_whole, jnp.sqrt(past.rows / budget), 1)
+    noise = past.noise
     pull = past.moved(move).gradient - past.gradient
     free = (move != 0) | (span.reduce(known.point) != 0)
     statistic, freedom = certificate.score_test(
@@ -57,23 +59,34 @@ def _against_model(policy: Policy, state: PolicyState, point: jax.Array) -> tupl
     return per_row * (past.rise(move) - found.optimism / 2), per_row * found.optimism / 2, passed
 
 
-def _assess(
+def _begin(
     policy: Policy, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally, part: jax.Array
-) -> Assessment:
-    state, point, searcher = (
-        policy.start(oracle, params, key, budget, None),
-        _tree.flatten(params),
-        policy.searcher,
-    )
+) -> tuple[PolicyState, jax.Array]:
+    """The run's first state and, where there will be no model, the verdict on `params`."""
+    state, passed = policy.start(oracle, params, key, budget, None), jnp.zeros((), bool)
     if policy.refiner is None:
         assert state.search is not None
-        passed, ledger = searcher.test(oracle, state.search, state.ledger, part)
+        passed, ledger = policy.searcher.test(oracle, state.search, state.ledger, part)
         state = state._replace(ledger=ledger)
-    state = jax.lax.while_loop(
-        lambda state: _control.any_trial(policy.running(state)),
-        lambda state: policy.advance(state, oracle, BASE),
-        state,
-    )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state), passed
+
+
+def _advance(
+    policy: Policy, oracle: Oracle, state: PolicyState, work: jax.Array
+) -> tuple[Any, Any]:
+    state = policy.advance(state, oracle, work)
+    return state, policy.running(state)
+
+
+def _judge(
+    policy: Policy,
+    oracle: Oracle,
+    params: Tree,
+    state: PolicyState,
+    passed: jax.Array,
+    part: jax.Array,
+) -> Assessment:
+    point, searcher = _tree.flatten(params), policy.searcher
     report = policy.report(state)
     best = report.answer if state.refinement is None else state.refinement.known.point
     size = part // (probes.RISE_CALLS * searcher.unit) * searcher.unit
@@ -93,7 +106,36 @@ def _assess(
     return Assessment(jnp.where(failed, jnp.nan, jnp.maximum(gap, 0)), passed & allowed & ~failed)
 
 
-_compiled = jax.jit(_assess, static_argnums=0)
+def _whole(
+    policy: Policy, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally, part: jax.Array
+) -> Assessment:
+    state, passed = _begin(policy, oracle, params, key, budget, part)
+    state = jax.lax.while_loop(
+        lambda state: _control.any_trial(policy.running(state)),
+        lambda state: policy.advance(state, oracle, BASE),
+        state,
+    )
+    return _judge(policy, oracle, params, state, passed, part)
+
+
+_COMPILED = {step: jax.jit(step, static_argnums=0) for step in (_begin, _advance, _judge)}
+
+
+def _in_slices(policy: Policy, feed: Any, oracle: Oracle, params: Tree, *inputs: Any) -> Assessment:
+    """As `_whole`, in short calls between which Python can see Ctrl-C."""
+
+    def call(step: Any, *arguments: Any) -> Any:
+        if feed is None:
+            return jax.block_until_ready(_COMPILED[step](policy, oracle, *arguments))
+        compiled = _COMPILED[step].lower(policy, oracle, *arguments).compile()
+        return feeding.served(feed, compiled, oracle, *arguments)
+
+    (state, passed), running, work = call(_begin, params, *inputs), True, 1
+    while running:
+        began, drawn = time.monotonic(), state.drawn.exact()
+        state, running = call(_advance, state, np.int32(work))
+        work = min(max(drive.paced(state.drawn.exact() - drawn, began), 1), BASE)
+    return call(_judge, params, state, passed, inputs[-1])
 
 
 @_control.allowing_transfers
@@ -109,7 +151,8 @@ def assess(
     """Tests any optimizer's answer on fresh rows, and estimates how far its loss is from the least.
 
     It runs `minimize` or `recover` from `params`, and compares. A larger budget tells smaller
-    errors, so any inexact answer fails at some budget. It works under `jit` and `vmap`.
+    errors, so any inexact answer fails at some budget. On arrays whose rows the budget covers, the
+    gap is exact. It works under `jit` and `vmap`.
 
     Args:
         oracle, key, budget: as in `recover`. The budget must be at least 1,024.
@@ -123,22 +166,30 @@ def assess(
     >>> round(float(off.gap), 4), bool(off.optimal)  # The true gap is 5·0.02²/2.
     (0.001, False)
     """
-    policy, oracle, params, key, budget, *_ = prepare(
-        oracle, params, key, budget, structure, geometry
-    )
+    call = prepare(oracle, params, key, budget, structure, geometry)
+    oracle, params, key, budget = call.oracle, call.params, call.key, call.budget or budget
     least = PARTS * probes.RISE_CALLS * PIECE
     if budget < least:
         raise ValueError(f"budget ({budget}) is too small to test anything; pass at least {least}.")
-    part = min(budget // PARTS, BASE // PARTS)
+    if choose.takes_whole_arrays(call):
+        task = choose.task(call)
+        found = full_batch.apply(
+            lambda problem, x: on_arrays.assess(problem, task, x, budget),
+            oracle,
+            params,
+            task,  # type: ignore[arg-type]
+        )
+        if found is not None:
+            return Assessment(found[0].astype(_tree.wide_dtype(params)), found[1])
+    policy, part = streaming_policy(call), min(budget // PARTS, BASE // PARTS)
     oracle, feed = oracle._resident()._detached()
     feeding.check(feed)
     arguments = oracle, params, key, Tally.of(budget - part), np.int32(part)
     if _control.is_tracing():  # The policy may close over tracers, which a cache must not hold.
-        return jax.jit(functools.partial(_assess, policy))(*arguments)
-    if feed is None:
-        return _compiled(policy, *arguments)
-    feed.open()
-    found = feeding.served(feed, _compiled.lower(policy, *arguments).compile(), *arguments)
-    if feed.starved:
+        return jax.jit(functools.partial(_whole, policy))(*arguments)
+    if feed is not None:
+        feed.open()
+    found = _in_slices(policy, feed, *arguments)
+    if feed is not None and feed.starved:
         raise ValueError(f"iterable ended after {feed.buffer.end:,} rows; pass no larger a budget.")
     return found

@@ -1,7 +1,6 @@
 """From a call's arguments to a policy: the checks, and the choice of how to refine."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from sdgrad._methods.sparsify import check_structure
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry, euclidean
 from sdgrad.geometry._power import PowerGeometry
+from sdgrad.oracles._arrays import Arrays
 from sdgrad.oracles._base import Oracle, as_oracle
 from sdgrad.penalties import Penalty, from_prox
 from sdgrad.sparsity import Structure
@@ -37,61 +37,55 @@ LEAST_UNIT = 4
 class Call(NamedTuple):
     """A call's arguments, checked, with real parameters."""
 
-    policy: Policy
     oracle: Oracle
     params: Tree
     key: jax.Array
-    budget: int
+    budget: int | None
     pairs: Pairs
     penalty: Penalty | None
+    feasible: Feasible
+    settings: Settings
 
 
 @_control.allowing_transfers
 def prepare(
     oracle: Oracle,
     params: Tree,
-    key: jax.Array,
-    budget: int,
+    key: jax.Array | None,
+    budget: int | None,
     structure: Structure | None,
     geometry: Geometry | None,
     metric: Any = None,
     penalty: Penalty | None = None,
-    **settings: Any,
-) -> Call:
-    if structure is not None:
-        check_structure(structure)
-    pairs = Pairs.of(params)
-    real, key, budget = drive.check_run(pairs.split(params), key, budget)
-    if penalty is not None:
-        penalty = _checked_penalty(penalty, geometry, params, settings["refine"])
-    oracle, geometry = as_oracle(pairs.oracle(oracle)), pairs.geometry(geometry)
-    structure, metric = pairs.structure(structure, params), pairs.function(metric)
-    policy = _policy(oracle, real, budget, structure, geometry, penalty, metric=metric, **settings)
-    return Call(policy, oracle, real, key, budget, pairs, penalty)
-
-
-def _policy(
-    oracle: Oracle,
-    params: Tree,
-    budget: int,
-    structure: Structure | None,
-    geometry: Geometry | None,
-    penalty: Penalty | None,
     *,
     tol: float | None = None,
     refine: bool = True,
     rescale: bool = True,
-    metric: Callable[[Tree], Tree] | None = None,
-) -> Policy:
-    if budget < LEAST_BUDGET:
-        raise ValueError(
-            f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
+) -> Call:
+    if structure is not None:
+        check_structure(structure)
+    if (key is None or budget is None) and not isinstance(as_oracle(oracle), Arrays):
+        raise TypeError(
+            "key and budget may be left out only with from_arrays, since a stream has no end; pass "
+            "e.g. key=jax.random.key(0), budget=100_000."
         )
+    pairs, key = Pairs.of(params), np.zeros(2, np.uint32) if key is None else key  # type: ignore[assignment]
+    real, key, checked = drive.check_run(pairs.split(params), key, 1 if budget is None else budget)  # type: ignore[arg-type]
+    if penalty is not None:
+        penalty = _checked_penalty(penalty, geometry, params, refine)
+    oracle, geometry = as_oracle(pairs.oracle(oracle)), pairs.geometry(geometry)
+    structure, metric = pairs.structure(structure, params), pairs.function(metric)
     if tol is not None:
         _checks.untraced("tol", tol)
         _checks.number("tol", tol)
         tol = float(tol)
     drive.check_metric(metric)
+    feasible = _feasible(real, structure, geometry)
+    settings = Settings(feasible.geometry, structure, tol, refine, rescale, metric)
+    return Call(oracle, real, key, budget and checked, pairs, penalty, feasible, settings)
+
+
+def _feasible(params: Tree, structure: Structure | None, geometry: Geometry | None) -> Feasible:
     if structure is not None:
         structure.check(params)
     given = geometry is not None
@@ -105,7 +99,20 @@ def _policy(
         _check_bounds(structure, feasible, params)
     elif structure is not None and feasible.kind is Kind.OPAQUE:
         feasible = Feasible(geometry, Kind.FREE)  # A structure's own geometry is only a norm.
+    return feasible
 
+
+@_control.allowing_transfers
+def streaming_policy(call: Call) -> Policy:
+    oracle, params, _, budget, _, penalty, feasible, arguments = call
+    geometry, structure, tol = feasible.geometry, arguments.structure, arguments.tol
+    refine, rescale = arguments.refine, arguments.rescale
+    assert budget is not None
+    if budget < LEAST_BUDGET:
+        raise ValueError(
+            f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
+        )
+    feasible = feasible.for_streams()
     access = oracle._access(params)
     refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
     if refiner is not None and access.row_bytes and _control.is_tracing():
@@ -120,7 +127,6 @@ def _policy(
     averages, unit = refine and refiner is None, max(access.piece, LEAST_UNIT)
     manner = refiner is not None, averages, rescales, whitens, access.in_order
     searcher = Searcher(geometry, feasible, structure, unit, *manner, tol)
-    arguments = Settings(feasible.geometry, structure, tol, refine, rescale, metric)
     return Policy(searcher, refiner, arguments, budget > drive.UNLIMITED)
 
 

@@ -12,6 +12,7 @@ from sdgrad import _control, _tree
 from sdgrad._adaptive.terms import Charge, Constraint, Term
 from sdgrad._tree import Scalar, Tree
 from sdgrad.geometry import Geometry
+from sdgrad.geometry._ball import Ball
 from sdgrad.geometry._euclidean import Euclidean
 from sdgrad.geometry._l1 import ConstrainedL1
 from sdgrad.geometry._power import PowerGeometry
@@ -39,6 +40,8 @@ class Feasible:
     def of(geometry: Geometry, params: Tree) -> "Feasible":
         if isinstance(geometry, ConstrainedL1):
             return Feasible(geometry, Kind.BOX if geometry.radius is None else Kind.PROJECTED)
+        if isinstance(geometry, Ball):
+            return Feasible(geometry, Kind.PROJECTED)
         if isinstance(geometry, PowerGeometry) and getattr(geometry, "radius", None) is None:
             return Feasible(geometry, Kind.FREE)
         if not isinstance(geometry, Euclidean):
@@ -51,6 +54,10 @@ class Feasible:
             clips = general._clips(model)
             known = not isinstance(clips, jax.core.Tracer) and bool(clips)
         return Feasible(geometry, Kind.BOX) if known else general
+
+    def for_streams(self) -> "Feasible":
+        """On a stream, a group or nuclear ball is left to the stages and their mirror map."""
+        return Feasible(self.geometry, Kind.OPAQUE) if isinstance(self.geometry, Ball) else self
 
     def _clips(self, model: Tree) -> jax.Array:
         """Whether the projection acts as a box's does, on irregular points of many sizes."""
@@ -78,6 +85,8 @@ class Feasible:
         geometry, tree = self.geometry, _tree.split(point, model)
         if self.kind is Kind.FREE:
             return point
+        if isinstance(geometry, Ball) and self.kind is Kind.PROJECTED:
+            return _tree.flatten(geometry._project(tree))
         if not isinstance(geometry, ConstrainedL1):
             return _tree.flatten(geometry.mirror(_tree.zeros(tree), tree)[0])
         lower, upper = geometry._box(tree)

@@ -16,6 +16,9 @@ from sdgrad._adaptive.working_set import Atoms
 from sdgrad._tree import matmul
 from sdgrad.oracles._held import Held
 
+# Newton's method stops at this part of the noise's decrement. The step is still taken, so the
+# error is of second order.
+ACCURACY = 0.2
 # Far more than a sound fit takes from any start. What is left undone, the next round takes up.
 MOST_PASSES = 50
 # The atoms may change in this many passes, which is enough for the residuals to settle.
@@ -49,12 +52,6 @@ class Setting(NamedTuple):
     charge: Charge | None
     """The penalty on the mean loss."""
     resolution: float
-    whole: jax.Array
-    """Whether the batch is a whole data set, which leaves nothing for the past to add."""
-    accuracy: jax.Array
-    """The decrement at which to stop, as a part of what noise alone would give."""
-    sharpness: jax.Array
-    """The factor on the noise's variance by which significance is judged."""
 
     @property
     def smooth(self) -> bool:
@@ -149,7 +146,7 @@ def _trust(
     usual = 2 * size * rows**2 / (past * (past + rows)) + USUAL_MOVE
     surplus = jnp.maximum(square(batch.curvature, move) - usual * level, 0)
     stale = jnp.where(surplus > 0, surplus / (level * rows), 0)
-    return jnp.where(setting.whole, 0, 1 / (1 + stale + past * stale**2 / size))
+    return 1 / (1 + stale + past * stale**2 / size)
 
 
 def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
@@ -186,7 +183,7 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
             setting.level,
             frame,
             optimum,
-            jnp.sqrt(setting.sharpness) * noise,
+            noise,
             rounding,
             setting.incumbent,
             setting.outstanding | choice.present,
@@ -207,7 +204,7 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     if isinstance(term, Charge):
         term = dataclasses.replace(term, weight=(held.count + past.rows) / held.unit)
     if term is not None:
-        tolerance = FLATTENED**2 * setting.accuracy * square(noise, inverse) + rounding
+        tolerance = FLATTENED**2 * ACCURACY * square(noise, inverse) + rounding
         target, stiff, loose = quadratic.minimum(root, pull, base, term, tolerance)
         inverse = summary.inverse(stiff, every) * _tree.like(free & loose, stiff)[:, None]
     step = target - point
@@ -215,7 +212,7 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     chance = square(noise, inverse)
     decrement = square(whole_root, step)
     excess = jnp.where(decrement <= rounding, 0, decrement / chance)
-    at_rest = (excess <= setting.accuracy) & ~drops
+    at_rest = (excess <= ACCURACY) & ~drops
     past_slope, past_bend = _tree.dot(past.gradient, step), square(past.curvature, step)
     first = jnp.where(drops, 0, _tree.dot(gradient, step))
     if setting.charge is not None:
@@ -235,7 +232,7 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     patient = (fit.passes < PATIENCE) & (bend > 0) & (excess > 0)
     # One whole step that noise explains is enough, if the past gave a frame that keeps the digits.
     routine = (length == 1) & (jnp.abs(last) <= -FLATTENED * first) & (excess <= 1)
-    routine &= (fit.passes == 0) & ~setting.whole
+    routine &= fit.passes == 0
     done = (at_rest | routine) & ((fit.passes > 0) | (setting.past.rows > 0))
     done &= ~damped | (fit.kinked & ~patient)
 
@@ -300,11 +297,9 @@ def settle(held: Held, setting: Setting, start: jax.Array, kinks: jax.Array) -> 
     def review(fit: Fit) -> Fit:
         """Takes a swap back unless the loss itself, and not just its model, clearly gains."""
         move = fit.point - setting.origin
-        rise = held.rise(setting.origin, fit.point) + jnp.where(setting.whole, 0, past.rise(move))
-        variance = square(fit.batch.noise, move) + jnp.where(
-            setting.whole, 0, square(past.noise, move)
-        )
-        gains = rise < -SWAP_DEVIATIONS * jnp.sqrt(setting.sharpness * variance)
+        rise = held.rise(setting.origin, fit.point) + past.rise(move)
+        variance = square(fit.batch.noise, move) + square(past.noise, move)
+        gains = rise < -SWAP_DEVIATIONS * jnp.sqrt(variance)
         again = first._replace(
             choice=first.choice._replace(weakest=fit.choice.weakest),
             frozen=~false,

@@ -21,6 +21,7 @@ import numpy as np
 from sdgrad import _memory, _tree
 from sdgrad._adaptive.call import Call
 from sdgrad._adaptive.feasible import Kind
+from sdgrad._adaptive.policy import Policy
 from sdgrad._adaptive.repeats import Repeats
 from sdgrad._adaptive.stability import Scores, Verdict, score_tests
 from sdgrad._drivers.hosts import Hosts
@@ -129,9 +130,9 @@ class Audit:
         self._seen, self._repeats, self._largest = 0, Repeats(), np.zeros(_tree.size(start))
 
     @staticmethod
-    def of(call: Call) -> "Audit | None":
+    def of(call: Call, policy: Policy) -> "Audit | None":
         """None unless the oracle reads a loader."""
-        (oracle, feed), refiner = call.oracle._detached(), call.policy.refiner
+        (oracle, feed), refiner = call.oracle._detached(), policy.refiner
         if feed is None or not isinstance(oracle, Batches):
             return None
         smooth = (

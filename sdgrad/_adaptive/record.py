@@ -1,6 +1,5 @@
 """What the phases of a run share: its accounts, its history, and the report on its answer."""
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -10,48 +9,16 @@ from sdgrad import _tree
 from sdgrad._adaptive.terms import Charge
 from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import Tally
+from sdgrad._solvers.history import ROWS as ROWS
+from sdgrad._solvers.history import Phase as Phase
+from sdgrad._solvers.history import Stages as Stages  # Pickled results look for these here.
 from sdgrad._tree import Tree
 from sdgrad.penalties import Penalty
 
-# The history's fixed length. With the growth below it covers over 10⁷ times the first batch.
-ROWS = 96
 # Rounds share a row of the history until the samples have grown by this factor.
 ROW_GROWTH = 1.2
 # Arithmetic on a row loses about this many units in the last place.
 ROUNDING = 2.0
-
-
-class Phase(enum.IntEnum):
-    """What a stage of `recover` or `minimize` did."""
-
-    NONE = 0
-    """The start, or a row of the history that was not needed."""
-    SEARCH = 1
-    """Multi-stage SGE or SGE-SR, while the error falls linearly."""
-    GROW = 2
-    """The same, after noise has made the batch grow."""
-    REFINE = 3
-    """Newton steps on a working set or, where those cannot serve, descent or averaged SGE."""
-
-
-class Stages(NamedTuple):
-    """The course of `recover` or `minimize`: the start, then a row a stage.
-
-    A row of Newton refinement has a rate of 1, and is `length` batches of at least `batch_size`.
-    Rows that were not needed have the phase `NONE` and repeat the last counts and metric.
-    """
-
-    samples: jax.Array
-    iterations: jax.Array
-    metric: Tree
-    """`metric(answer)` after the stage, or None."""
-    phase: jax.Array
-    learning_rate: jax.Array
-    """1/η, in the coordinates that the policy chose."""
-    batch_size: jax.Array
-    length: jax.Array
-    accepted: jax.Array
-    """False if the stage was rolled back."""
 
 
 class Report(NamedTuple):

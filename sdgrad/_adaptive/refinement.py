@@ -33,11 +33,6 @@ ROWS_PER_SLOT, FEWEST_ROWS_PER_SLOT = 12, 4
 USUAL_ROWS, USUAL_BYTES, MOST_BYTES = 16384, 2**26, 2**31
 # A working set changes once a round, so a budget should allow at least this many.
 ROUNDS = 8
-# Newton's method stops at this part of the noise's decrement. The step is still taken, so the
-# error is of second order. On a whole data set it goes on to a hundredth of a standard error.
-ACCURACY, WHOLE_ACCURACY = 0.2, 1e-5
-# The atoms have settled once a pass over all the data moves this part of a squared standard error.
-SETTLED = 1e-4
 # A run fails if over this share of its rows are not finite, beyond a few stray pieces.
 UNREADABLE_SHARE, STRAY_PIECES = 0.02, 3
 
@@ -50,9 +45,6 @@ class Refinement(NamedTuple):
     """The noise level if the loss has kinks, and otherwise 0."""
     optimism: jax.Array
     """By how much the summed loss of the rows behind the answer flatters it."""
-    resampling: jax.Array
-    """Whether Newton's method has stalled on the whole data set, as it may among kinks."""
-    was_whole: jax.Array
     unreadable: jax.Array
     report: Report
 
@@ -121,7 +113,7 @@ class Refiner:
         return self.space(start).size <= SERIAL_SLOTS
 
     def begin(self, start: Tree, point: jax.Array) -> Refinement:
-        space, zero, false = self.space(start), jnp.zeros((), point.dtype), jnp.zeros((), bool)
+        space, zero = self.space(start), jnp.zeros((), point.dtype)
         members, present, score = None, jnp.ones(space.room, bool), jnp.zeros_like(point)
         if isinstance(space, Masks):
             members, present = space.choose(point, space.standing(score))
@@ -129,10 +121,10 @@ class Refiner:
             members, present, point = space.choose(point, present, score)
         past = Summary.empty(space.size, point.dtype)
         known = Knowledge(point, members, present, past, Audit(past.gradient, zero), score, score)
-        return Refinement(known, zero, zero, zero, false, false, zero, Report.first(point))
+        return Refinement(known, zero, zero, zero, zero, Report.first(point))
 
-    def _size(self, space: WorkingSet, state: Refinement, ledger: Ledger) -> tuple[jax.Array, ...]:
-        """The next batch's rows, and whether they are the whole data set."""
+    def _size(self, space: WorkingSet, state: Refinement, ledger: Ledger) -> jax.Array:
+        """The next batch's rows."""
         budget, drawn = ledger.budget.approximate(), ledger.drawn.approximate()
         left, full = ledger.left(), ROWS_PER_SLOT * space.size
         if space.fixed:  # Nothing is lost by a large batch, so long as one is left for the audit.
@@ -145,20 +137,15 @@ class Refiner:
         wish = jnp.clip(wish, PIECE, self.capacity).astype(jnp.int32) // self._grain
         # Even batches leave no small remainder to be judged by.
         grains = left // self._grain
-        size = self._grain * -(-grains // jnp.maximum(-(-grains // wish), 1))
-        rows = self.population
-        whole = (2 * size >= rows) | (drawn >= rows) | (space.fixed & (left - size < rows))
-        whole &= (rows > 0) & (left >= rows) & ~state.resampling
-        return jnp.where(whole, rows, size), whole
+        return self._grain * -(-grains // jnp.maximum(-(-grains // wish), 1))
 
     def running(self, state: Refinement, ledger: Ledger) -> jax.Array:
-        exhausted = ledger.left() < jnp.where(state.was_whole, self.population, self._grain)
-        return ~state.report.final & ~exhausted
+        return ~state.report.final & (ledger.left() >= self._grain)
 
     def _bounds(self, start: Tree) -> Tree:
         return self.feasible.bounds(start) if self.feasible.kind is Kind.BOX else None
 
-    def _setting(self, state: Refinement, ledger: Ledger, whole: jax.Array) -> newton.Setting:
+    def _setting(self, state: Refinement, ledger: Ledger) -> newton.Setting:
         known, space, bounds = state.known, self.space(ledger.start), self._bounds(ledger.start)
         span, project, outstanding = space.span(known.members), None, known.present
         if bounds is not None:
@@ -169,9 +156,6 @@ class Refiner:
             project = functools.partial(self.feasible.project, model=ledger.start)
         if isinstance(space, Masks) and not space.fixed:
             outstanding = space.standing(known.evidence(bounds))[known.members] > 1
-        # A whole data set stands for as many draws from it as the budget allows.
-        sharpness = jnp.where(whole, self.population / ledger.budget.approximate(), 1)
-        sharpness = _tree.like(sharpness, state.unit)
         return newton.Setting(
             past=known.past,
             origin=span.reduce(known.point),
@@ -182,18 +166,15 @@ class Refiner:
             constraint=Constraint(project, bounds is not None) if project else None,
             charge=ledger.charge,
             resolution=resolution(ledger.start),
-            whole=whole,
-            accuracy=jnp.where(whole & (state.kinks == 0), WHOLE_ACCURACY, ACCURACY * sharpness),
-            sharpness=sharpness,
         )
 
     def round(
         self, oracle: Oracle, old: Refinement, ledger: Ledger
     ) -> tuple[Refinement, Ledger, Entry]:
         known, space, start = old.known, self.space(ledger.start), _tree.flatten(ledger.start)
-        span, (size, whole) = space.span(known.members), self._size(space, old, ledger)
-        setting, used = self._setting(old, ledger, whole), span.index < start.size
-        request = Request(ledger.key(), size, self.capacity, whole, ledger.start, span, old.unit)
+        span, size = space.span(known.members), self._size(space, old, ledger)
+        setting, used = self._setting(old, ledger), span.index < start.size
+        request = Request(ledger.key(), size, self.capacity, ledger.start, span, old.unit)
         found = oracle._hold(request, functools.partial(_fit, space, setting, old, start), Place())
         fit, unit = found.fit, found.unit
         ledger = ledger.spend(size, fit.questions + 2)  # Those two screened and compared.
@@ -209,7 +190,6 @@ class Refiner:
         passed, doubt = audit.verdict(total, noise, fit.inverse, fit.rounding)
         passed &= (found.rise <= 1) & (fit.trust >= certificate.LEAST_SHARE)
         passed &= total.rows >= certificate.LEAST_SHARE * drawn
-        doubt = jnp.where(whole, 1, doubt)
         trust = doubt * fit.trust
         known = Knowledge(
             span.lift(fit.point),
@@ -223,7 +203,7 @@ class Refiner:
         known, hidden = self._renew(ledger.start, known, setting, found)
         hidden &= optimism > fit.rounding
 
-        converged = fit.excess <= jnp.where(whole, certificate.CERTAIN**2 * setting.sharpness, 1)
+        converged = fit.excess <= 1
         if setting.smooth:  # Damping must not be all that has stopped the steps.
             residual, freedom = certificate.score_test(
                 total.gradient, noise, fit.inverse, fit.rounding
@@ -235,41 +215,35 @@ class Refiner:
         touched = jnp.all(
             ~free | (summary.widths(total.curvature) + summary.widths(total.noise) > 0)
         )
-        # A tangent space holds the optimum only once it has stopped turning.
-        near = (certificate.LEAST_SHARE * move <= optimism) | (not isinstance(space, Tangents))
         # The audit has not seen the atoms of a swap, and one swap often opens the way to another.
         passed &= ~fit.choice.displaced
-        sound = converged & ~hidden & jnp.where(whole, near, (passed | exact) & touched)
-        settled = isinstance(space, Dense) | (old.was_whole & (move <= SETTLED * optimism))
+        sound = converged & ~hidden & (passed | exact) & touched
         # Rows that are read in turn may have no noise only because the others are yet to come.
         solved = exact & (jnp.sum(fit.choice.present) >= space.level) & (not self.in_order)
-        final = sound & jnp.where(whole, settled, solved)
+        final = sound & solved
 
         variances = certificate.variances(total, fit.inverse, span, free)
-        left_over = jnp.where(whole, fit.excess, 1) * variances
-        if self.population:
-            variances = left_over + variances * total.rows / self.population
-        met = sound & (final | ~whole) & self._meets_tolerance(left_over, setting, fit)
+        met = sound & self._meets_tolerance(variances, setting, fit)
+        if self.population:  # The data set is itself a sample.
+            variances *= 1 + total.rows / self.population
         status = jnp.where(sound, int(Status.NOISE_FLOOR), int(Status.STILL_CONVERGING))
         status = jnp.where(met, int(Status.TOLERANCE), status).astype(jnp.int32)
 
         # A fit that gains no more on the start than its own optimism is no better than the start.
         idle = _gain(total, span, setting, found, start) < optimism
         worse = ~(found.rise <= 0) | ((old.known.past.rows == 0) & ~converged)
-        answer = jnp.where(~whole & ~met & jnp.where(sound, idle, worse), start, known.point)
+        answer = jnp.where(~met & jnp.where(sound, idle, worse), start, known.point)
         report = Report(answer, jnp.sqrt(variances), status, final | met)
 
         lost = old.unreadable + _tree.like(found.unreadable, unit)
         broken = (lost > UNREADABLE_SHARE * drawn + STRAY_PIECES * PIECE) | (fit.batch.rows == 0)
         failure = jnp.where(broken, int(Status.NOT_FINITE), int(Status.DIVERGED)).astype(jnp.int32)
-        failed, stalled = broken | fit.concave, whole & ~converged
+        failed = broken | fit.concave
         new = Refinement(
             known=known,
             unit=unit,
             kinks=jnp.where(fit.kinked, fit.level, 0),
-            optimism=jnp.where(whole, 0, doubt * optimism),
-            resampling=old.resampling | stalled,
-            was_whole=whole & ~stalled,
+            optimism=doubt * optimism,
             unreadable=lost,
             report=_tree.where(failed, old.report.failed(failure), report),
         )
@@ -345,7 +319,7 @@ def _hides_an_atom(
     """
     assert setting.atoms is not None
     full = jnp.sum(known.present) >= space.level
-    strengths = space.by_atom(known.evidence(bounds)) / setting.sharpness
+    strengths = space.by_atom(known.evidence(bounds))
     strengths = strengths.at[known.members].multiply(_tree.like(~full, strengths))
     bar = 2 * jnp.max(setting.atoms.bar) + space.level + jnp.where(full, fit.choice.weakest, 0)
     return jnp.max(strengths) > bar

@@ -100,6 +100,11 @@ def _whole(runner: Runner, oracle: Oracle, *inputs: Any) -> Result:
     return runner.result(state)
 
 
+def paced(done: int, began: float) -> int:
+    """The work for the next slice, after one that began at that time and has done so much."""
+    return int(done * min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), _SLICE_GROWTH))
+
+
 def _in_slices(
     advance: Advance, state: Any, hosts: Hosts, store: Store | None, progress: bool
 ) -> tuple[Any, Result]:
@@ -123,14 +128,13 @@ def _in_slices(
             try:
                 began = time.monotonic()
                 state, running, result = advance(state, work)
-                pace = min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), _SLICE_GROWTH)
                 done = state.drawn.exact() - drawn
                 drawn += done
                 bar.total = state.budget.exact()
                 bar.update(done)
                 # Hosts must agree on how many all-reduces a slice holds, and on when to stop.
                 due = store is not None and hosts.is_first and store.is_due()
-                votes = hosts.gather([int(done * pace), due, held.pending])
+                votes = hosts.gather([paced(done, began), due, held.pending])
             except BaseException:
                 if store is not None and hosts.is_first:
                     save(store)
@@ -209,6 +213,24 @@ def _run(
     return result
 
 
+def checkpoint_path(checkpoint: Folder | None) -> pathlib.Path | None:
+    if _control.is_tracing() and checkpoint is not None:
+        raise ValueError(
+            "checkpoint= cannot be used under jit or vmap; call the driver directly, which "
+            "compiles it all the same."
+        )
+    return None if checkpoint is None else folder.locate(checkpoint)
+
+
+def raise_if_debugging(result: Result) -> None:
+    debugging = jax.config.jax_debug_nans and not _control.is_tracing()  # type: ignore[attr-defined]
+    if debugging and int(result.status) == Status.NOT_FINITE:
+        raise FloatingPointError(
+            f"The run met a NaN or an infinity within {int(result.samples):,} samples; call the "
+            "loss on the data directly, where jax.debug_nans can name the operation."
+        )
+
+
 @_control.allowing_transfers
 def drive(
     runner: Runner,
@@ -223,12 +245,7 @@ def drive(
     data: Tree = None,
     observer: feeding.Observer | None = None,
 ) -> Result:
-    if _control.is_tracing() and checkpoint is not None:
-        raise ValueError(
-            "checkpoint= cannot be used under jit or vmap; call the driver directly, which "
-            "compiles it all the same."
-        )
-    path = None if checkpoint is None else folder.locate(checkpoint)
+    path = checkpoint_path(checkpoint)
     oracle, inputs = as_oracle(oracle), (_tree.gathered(params), key, Tally.of(budget), data)
     _host.check_integers(oracle)
     home = placement.choose(mesh, oracle, params)
@@ -247,10 +264,5 @@ def drive(
         result = placement.on_mesh(run, home, oracle, inputs)
         answer, errors = _tree.sharded_like(result.params, params), result.standard_errors
         errors = None if errors is None else _tree.sharded_like(errors, params)
-    debugging = jax.config.jax_debug_nans and not _control.is_tracing()  # type: ignore[attr-defined]
-    if debugging and int(result.status) == Status.NOT_FINITE:
-        raise FloatingPointError(
-            f"The run met a NaN or an infinity within {int(result.samples):,} samples; call the "
-            "loss on the data directly, where jax.debug_nans can name the operation."
-        )
+    raise_if_debugging(result)
     return result._replace(params=answer, standard_errors=errors)

@@ -117,3 +117,24 @@ def on_mesh(function: Callable[..., Tree], mesh: AnyMesh | None, *arguments: Tre
             "jax.set_mesh."
         )
         return function(None, *_tree.gathered(arguments))
+
+
+def on_automatic_mesh(
+    function: Callable[..., Tree], mesh: AnyMesh | None, *arguments: Tree
+) -> Tree:
+    """As `on_mesh`, but on axes along which XLA splits any function of the rows by itself."""
+
+    def run(mesh: AnyMesh | None, *arguments: Tree) -> Tree:
+        if mesh is None or not _is_explicit(mesh):
+            return function(mesh, *arguments)
+        if not _control.is_tracing():
+            with _within(_automatic(mesh)):
+                found = function(_automatic(mesh), *arguments)
+            return found
+        automatic = jax.sharding.auto_axes(
+            lambda *inner: function(jax.sharding.get_abstract_mesh(), *inner),
+            out_sharding=PartitionSpec(),
+        )
+        return automatic(*arguments)
+
+    return on_mesh(run, mesh, *arguments)

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,10 @@ class Status(enum.IntEnum):
     """The gradients or the loss grew. `params` is the last iterate before they did."""
     NOT_FINITE = 5
     """A NaN or an infinity appeared. `params` is the last finite iterate."""
+    STALLED = 6
+    """On arrays: the steps gain no more, but the answer does not pass the check."""
+    UNCONFIRMED = 7
+    """Arrays were sampled, but the loss is not a mean, so batches may have another optimum."""
 
 
 _MESSAGES = {
@@ -33,6 +38,14 @@ _MESSAGES = {
     Status.STILL_CONVERGING: "budget ran out while still converging; raise it for a better answer",
     Status.DIVERGED: "failed: diverged; check that the loss is convex and has a minimum",
     Status.NOT_FINITE: "failed: met a NaN or an infinity; check the loss and the data",
+    Status.STALLED: (
+        "stalled short of the optimum; centre and scale the columns or use float64, and check that "
+        "the loss is convex"
+    ),
+    Status.UNCONFIRMED: (
+        "minimised the loss on batches, but it is not a mean over rows and was not checked on all "
+        "of them; leave out the budget, or make the loss a mean if the rows do not fit in memory"
+    ),
 }
 # Only `solve` has a rate and a batch to change.
 _SOLVE_MESSAGES = _MESSAGES | {
@@ -49,12 +62,18 @@ class History(NamedTuple):
     """`metric(answer)`, or None."""
 
 
+class Deferred(NamedTuple):
+    """Standard errors that cost more than the answer did, and may never be wanted."""
+
+    compute: Callable[[], Tree]
+
+
 class _Fields(NamedTuple):
     params: Tree
     samples: jax.Array
-    """Observations drawn."""
+    """Observations drawn. A row of arrays that are solved whole counts once."""
     iterations: jax.Array
-    """Questions put to the oracle, which on a mesh are rounds of communication."""
+    """Questions put to the oracle, or passes over arrays. On a mesh each is one communication."""
     status: jax.Array
     history: Any
 
@@ -67,28 +86,62 @@ class Result(_Fields):
     Attributes:
         standard_errors: sandwich estimates shaped like `params`, or None from `solve`. They take
             the chosen support and the active constraints as given, so a coefficient that those fix
-            has 0. With `from_arrays` they count each row once, as HC0 does, plus what the run left.
+            has 0. On arrays they are HC0's for a mean over rows, and the grouped jackknife's for
+            any other loss; past 256 coefficients, a direct call computes them when first read.
             For a complex coefficient the two parts are the errors of its two parts.
-            They are NaN for a coefficient that the data do not determine, as with collinear
-            columns, after a failure, and wherever there was no Newton refinement to supply a
-            Hessian: with `refine=False`, an oracle that offers only `gradient`, a geometry or
-            structure of your own, or over 2,048 coefficients to fit.
+
+            All are NaN after a failure, with `refine=False`, with a geometry or structure of your
+            own, and with over 2,048 free coefficients (512 under `jit` with a penalty or bounds).
+            So they are on a stream that offers only `gradient` or is not a mean, and on arrays if
+            the run stalled or the loss takes no other number of rows. One is NaN where the data do
+            not determine it, as with collinear columns, and on arrays where the loss falls for ever
+            along it, as for a group with no events.
     """
 
-    standard_errors: Tree = None
+    _errors: Tree = None
+
+    @property
+    def standard_errors(self) -> Tree:
+        if isinstance(self._errors, Deferred):
+            self._errors = self._errors.compute()
+        return self._errors
+
+    @standard_errors.setter
+    def standard_errors(self, errors: Tree) -> None:
+        self._errors = errors
+
+    def __getstate__(self) -> dict[str, Tree]:
+        return {"standard_errors": self.standard_errors}
+
+    def __setstate__(self, state: dict[str, Tree]) -> None:
+        self._errors = state.get("standard_errors")
 
     def _replace(self, **changes: Any) -> "Result":  # type: ignore[misc]
-        errors = changes.pop("standard_errors", self.standard_errors)
+        errors = changes.pop("standard_errors", self._errors)
         result = super()._replace(**changes)
         result.standard_errors = errors
         return result
 
     __replace__ = _replace  # type: ignore[assignment]
 
+    def _map(self, change: Callable[[Tree], Tree]) -> "Result":
+        """Changes the parameters and their standard errors alike."""
+        errors = self._errors
+        if isinstance(errors, Deferred):
+            changed = Deferred(lambda: change(errors.compute()))
+        else:
+            changed = None if errors is None else change(errors)
+        return self._replace(params=change(self.params), standard_errors=changed)
+
     @property
     def ok(self) -> jax.Array:
         """Whether the run did not fail."""
-        return self.status < int(Status.DIVERGED)
+        return (self.status != int(Status.DIVERGED)) & (self.status != int(Status.NOT_FINITE))
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether the answer passed the check: the status is `NOISE_FLOOR` or `TOLERANCE`."""
+        return (self.status == int(Status.NOISE_FLOOR)) | (self.status == int(Status.TOLERANCE))
 
     @property
     def message(self) -> Any:

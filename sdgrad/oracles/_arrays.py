@@ -17,6 +17,9 @@ from sdgrad.oracles._batched import OnLoss, ascent, check_function, check_microb
 from sdgrad.oracles._held import CHUNK_ROWS, Place, Request, compact
 from sdgrad.oracles._matrices import Mapped, Sparse
 
+# Two ways to average a few hundred rows differ by less than this many units in the last place.
+_MEAN_ULPS = 1000
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,20 @@ class Arrays(OnLoss):
         # To hold a row is to hold its number.
         return access._replace(row_bytes=access.row_bytes and 0, population=self.rows)
 
+    def _averages_rows(self, params: Tree) -> jax.Array:
+        """Whether the loss at `params` is the mean of its rows' own, on some evenly spaced rows."""
+        count = min(self.rows, CHUNK_ROWS)
+        data = _matrices.take(self._resident().data, jnp.arange(count) * (self.rows // count))  # type: ignore[attr-defined]
+
+        @jax.jit
+        def agree(params: Tree, data: Tree) -> jax.Array:
+            singles = jax.tree.map(lambda column: column[:, None], data)
+            alone = jax.vmap(self.loss, (None, 0))(params, singles)
+            error = jnp.abs(jnp.mean(alone) - self.loss(params, data))
+            return error <= _MEAN_ULPS * jnp.finfo(alone.dtype).eps * jnp.mean(jnp.abs(alone))
+
+        return agree(params, data)
+
     def _held(self, place: Place) -> int:
         """The rows that each device answers for."""
         return jax.tree.leaves(self.data, _matrices.is_column)[0].shape[0]
@@ -47,15 +64,11 @@ class Arrays(OnLoss):
     def _gather(self, request: Request, place: Place) -> tuple[Tree, jax.Array, jax.Array]:
         held = self._held(place)
         first = place.device * held
-        room = max(request.capacity, -(-held // CHUNK_ROWS) * CHUNK_ROWS)
         index, count = self._pick(request.key, request.capacity) - first, request.size
         if place.devices > 1:
             drawn = jnp.arange(index.size) < count
             index, count = compact(index, drawn & (index >= 0) & (index < held))
-        index = jnp.pad(index.astype(jnp.int32), (0, room - index.size))
-        index = jnp.where(request.whole, jnp.arange(room, dtype=jnp.int32), index)
-        count = jnp.where(request.whole, jnp.clip(self.rows - first, 0, held), count)
-        return self.data, index, count
+        return self.data, index.astype(jnp.int32), count
 
     def _layout(self, axes: tuple[str, ...]) -> Tree:
         return jax.tree.map(lambda _: PartitionSpec(axes), self)
@@ -175,10 +188,12 @@ def from_arrays(
 ) -> Oracle:
     """An oracle that draws rows of `data` uniformly, with replacement.
 
-    `recover` and `minimize` also read the whole set, budget allowing, and end at its optimum.
+    `recover` and `minimize` instead minimise `loss(params, data)` on all the rows, however it
+    combines them, unless their budget is less than the rows.
 
     Args:
-        loss: `loss(params, batch)`, a mean over rows. A batch has the structure of `data`.
+        loss: `loss(params, batch)`, where a batch has the structure of `data`. Wherever rows are
+            drawn, it should be a mean over them.
         data: a pytree of arrays with the same first axis, such as `(X, y)`. On a mesh, each device
             holds its own rows, which go straight to it from the host. Without one, a memory map is
             never copied: only the rows drawn are read. A SciPy sparse or BCOO matrix stays sparse

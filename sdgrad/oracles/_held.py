@@ -55,8 +55,6 @@ class Request(NamedTuple):
     """A multiple of `PIECE`, up to `capacity`."""
     capacity: int
     """A multiple of `CHUNK_ROWS`."""
-    whole: jax.Array
-    """Whether to hold each row of a finite data set once, in place of a draw."""
     start: Tree
     """The run's starting point, at which rows are screened."""
     span: Span

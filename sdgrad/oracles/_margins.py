@@ -42,16 +42,6 @@ class Entry(NamedTuple):
     number: jax.Array
 
 
-class Outline(NamedTuple):
-    """What one pass tells of a Hessian."""
-
-    diagonal: jax.Array
-    means: jax.Array
-    """Their outer product is the part that the columns' means cause; 0 with several outputs."""
-    level: jax.Array
-    """The variance of a row's slope over its curvature."""
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Chart:
     """Moves of a point, as moves of (its coefficients, the start's weight, u)."""
@@ -220,67 +210,6 @@ class Margins(Rows):
         cross = both(products[..., 1 + size :], direct[:, 1 + size :]) if crossed else None
         gradient = pull((products[..., 0], direct[:, 0]))[0]
         return Scores(gradient, squares + extra, cross, usual + jnp.abs(extra))
-
-    def gradient(self, full: jax.Array) -> jax.Array:
-        """In every coordinate, at a point that need not lie in the span, on a whole data set."""
-        (matrix, shared), pull = jax.vjp(self._inner, full)
-
-        def step(sums: Tree, block: Any, rows: Entry, weights: jax.Array) -> Tree:
-            slopes, direct = self._slopes(block.times(matrix), shared, rows, weights)
-            return block.add_transposed(sums[0], slopes), sums[1] + jnp.sum(direct, axis=0)
-
-        def by_chunks() -> Tree:
-            return self._fold(step, _tree.zeros((matrix, shared)))
-
-        def in_place() -> Tree:
-            block = _matrices.DenseRows(self._matrix)
-            numbers = jnp.arange(len(self._matrix))
-            weights = _tree.like(numbers < self._count, matrix)
-            rows = self._read(jnp.minimum(numbers, self._count - 1))
-            with jax.default_matmul_precision("highest"):
-                return self._total(step(_tree.zeros((matrix, shared)), block, rows, weights))
-
-        if not isinstance(self._matrix, jax.Array):
-            return pull(by_chunks())[0]
-        # Two products with X where it lies are faster than copying chunks, but leave out no row.
-        return pull(_control.choose(self.unreadable > 0, by_chunks, in_place))[0]
-
-    def outline(self, full: jax.Array) -> Outline:
-        """Of the Hessian there."""
-        (matrix, shared), pull = jax.vjp(self._inner, full)
-
-        def step(sums: Tree, block: Any, rows: Entry, weights: jax.Array) -> Tree:
-            margins = block.times(matrix)
-            (slopes, direct), bend = jax.vjp(
-                lambda u: self._slopes(margins, u, rows, weights), shared
-            )
-            bends, units = (
-                self._bends(margins, shared, rows, weights),
-                jnp.eye(len(shared), dtype=shared.dtype),
-            )
-            own = jax.vmap(lambda unit: bend((0 * slopes, 0 * direct + unit[None, :]))[0])(units)
-            (mixed,) = bend((jnp.ones_like(slopes), 0 * direct))
-            small = (
-                jnp.diag(own),
-                mixed,
-                jnp.sum(direct, axis=0),
-                jnp.sum(slopes**2),
-                jnp.sum(bends),
-            )
-            large = (block.add_transposed(sums[power - 1], bends, power) for power in (1, 2))
-            return *large, _tree.add(sums[2], small)
-
-        zero = jnp.zeros((), full.dtype)
-        empty = _tree.zeros((matrix, matrix, (shared, shared, shared, zero, zero)))
-        totals, squares, (own, mixed, slopes, noise, bend) = self._fold(step, empty)
-        diagonal = pull((jnp.sqrt(squares), jnp.zeros_like(shared)))[0] ** 2
-        diagonal += matmul(jnp.abs(own), jax.jacrev(lambda x: self._inner(x)[1])(full) ** 2)
-        curve = jax.vjp(jax.grad(lambda x: _tree.dot(slopes, self._inner(x)[1])), full)[1]
-        diagonal += jnp.abs(curve(jnp.ones_like(full))[0])
-        means = pull((totals, mixed))[0] * jax.lax.rsqrt(_tree.nonzero(bend))
-        return Outline(
-            diagonal, means if matrix.shape[1] == 1 else 0 * means, noise / _tree.nonzero(bend)
-        )
 
 
 def _usual_squares(slopes: jax.Array, bends: jax.Array, weights: jax.Array) -> jax.Array:

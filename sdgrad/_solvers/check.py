@@ -1,0 +1,228 @@
+"""The check of an answer on arrays. Only it gives them a success status.
+
+It evaluates the user's loss on all the rows, at the point x that is returned, and estimates the gap
+F(x) − F* by the Newton decrement on the face that a proximal gradient step reaches:
+
+    gap = (the gain of moving to that face) + ½·rᵀH⁻¹r + (f_μ(x) − f(x)).
+
+Here r is the gradient plus a subgradient of the penalty, and the last part is for a loss whose
+kinks were smoothed. See Boyd and Vandenberghe, "Convex optimization", section 9.5. H⁻¹r comes from
+a fresh Hessian, or from conjugate gradients. A solver only lends its preconditioner.
+
+The answer passes if it is feasible, is no worse than the start, and has a gap within `tolerance`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sdgrad._drivers.result import Status
+from sdgrad._solvers.backend import Array
+from sdgrad._solvers.full_batch.curvature import Curvature, Face, measure_accurately
+from sdgrad._solvers.full_batch.preconditioner import Scaling
+from sdgrad._solvers.full_batch.problem import Point, Problem
+
+# The gap may be this part of the decrease from the start, and of the objective. For least squares
+# that is a tenth of the noise floor, which is F·coefficients/rows, up to 10⁴ rows a coefficient.
+RELATIVE_GAP = 1e-5
+# Rounding the loss, or the answer, is forgiven up to this many units in the last place.
+_ROUNDING = 4
+# But rounding the answer may not cost more than this part of its own effect, ½·xᵀHx.
+_LARGEST_ROUNDING = 1e-6
+# Curvature that has not been measured is taken to be this much flatter than any that has.
+_UNSEEN_FLATNESS = 1e-2
+# `tol` is met if this many times the estimated error is within it.
+_TOLERANCE_MARGIN = 2
+
+
+class Criteria(NamedTuple):
+    start: Array
+    """The objective at the start."""
+    tol: float | None
+
+
+class Verdict(NamedTuple):
+    status: Array
+    worse: Array
+    """Whether the objective is above the start's by more than rounding."""
+    gap: Array
+    smoothing: Array
+    """The part of the gap that is due to smoothing."""
+    tolerance: Array
+
+
+def scale(problem: Problem, criteria: Criteria, objective: Array) -> Array:
+    """What a gap is measured against. It stays positive as a loss without noise falls to 0."""
+    xp, decrease = problem.xp, abs(criteria.start - objective)
+    return xp.maximum(xp.minimum(decrease, abs(objective)), problem.eps**1.5 * decrease)
+
+
+def _tolerance(
+    problem: Problem, criteria: Criteria, point: Point, diagonal: Array, effect: Callable[[], Array]
+) -> Array:
+    xp, objective, ulps = problem.xp, problem.objective(point), _ROUNDING * problem.eps
+    found = xp.maximum(RELATIVE_GAP * scale(problem, criteria, objective), ulps * abs(objective))
+    found = found + problem.eps**1.5 * abs(criteria.start - objective)
+    rounding = ulps**2 * (diagonal * point.x) @ point.x / 2
+    rounding = rounding + problem.eps * abs(point.gradient) @ abs(point.x)
+
+    def forgive(found: Array) -> Array:
+        return xp.maximum(found, xp.minimum(rounding, _LARGEST_ROUNDING * effect()))
+
+    return problem.backend.when(rounding > found, forgive, found)
+
+
+def _evaluate(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """The rounded point under the smoothed loss, and the user's own objective there.
+
+    Chunks hold other rows than the solver's did, so a loss that is not a mean cannot pass.
+    """
+    strided = problem.loss.form.chunk < problem.loss.form.rows
+    own = point = problem.evaluate(problem.rounded(point.x), point.passes, strided)
+    if len(problem.widths):
+        own = problem.replace(widths=0 * problem.widths).evaluate(point.x, point.passes, strided)
+    return point._replace(passes=own.passes), problem.objective(own)
+
+
+def _verdict(
+    problem: Problem,
+    criteria: Criteria,
+    point: Point,
+    objective: Array,
+    decrement: Array,
+    step: Array,
+    diagonal: Array,
+    tolerance: Array,
+) -> Verdict:
+    xp, x = problem.xp, point.x
+    smoothing = abs(problem.objective(point) - objective)
+    gap = xp.where(decrement >= 0, decrement + smoothing, np.inf)
+    # Large terms that cancel in the margins leave their rounding errors in the loss.
+    rounding = problem.gradient_noise(point) * xp.sqrt((diagonal * x) @ x)
+    worse = ~(objective <= criteria.start + tolerance + rounding)
+    sound = problem.term.contains(x, problem.eps) & ~worse
+    status = xp.where(sound & (gap <= tolerance), int(Status.NOISE_FLOOR), int(Status.STALLED))
+    if criteria.tol is not None:
+        error, size = (xp.linalg.norm(v) for v in (problem.lift(x, step[None]), problem.answer(x)))
+        met = sound & (_TOLERANCE_MARGIN * error <= criteria.tol * size)
+        met &= gap <= xp.maximum(criteria.tol**2 * scale(problem, criteria, objective), tolerance)
+        status = xp.where(met, int(Status.TOLERANCE), status)
+    unbounded = objective < -(1 + abs(criteria.start)) / problem.eps**2
+    status = xp.where(unbounded, int(Status.DIVERGED), status)
+    status = xp.where(problem.is_finite(point), status, int(Status.NOT_FINITE))
+    return Verdict(status, worse, gap, smoothing, tolerance)
+
+
+def with_hessian(
+    problem: Problem, criteria: Criteria, point: Point, hint: Curvature, diagonal: Array
+) -> tuple[Point, Curvature, Verdict]:
+    """With the Hessian on the hint's working set. `diagonal` is the curvature outside it."""
+    backend, xp, term, index = problem.backend, problem.xp, problem.term, hint.index
+    point, objective = _evaluate(problem, point)
+    x, gradient = point.x, point.gradient
+    curvature = measure_accurately(problem, x, hint._replace(accurate=xp.asarray(False)))
+    face = Face.of(term.on(index), curvature.root, x[index], gradient[index], problem.eps)
+    step, decrement = face.newton_step(backend, problem.gradient_noise(point))
+    # Nothing bounds the gap along a free direction that has a slope and no curvature.
+    unbounded = (
+        ((curvature.flat @ face.basis**2) > (~curvature.flat @ face.basis**2)) * face.residual
+    ).any()
+    decrement = xp.where(unbounded, np.inf, decrement + face.gain)
+    if len(index) < problem.size:
+        steps = 1 / term.pooled(diagonal)
+        z = backend.put(term.prox(x - steps * gradient, steps), index, x[index])
+        decrement += xp.maximum(gradient @ (x - z) - term.change(x, z), 0) / _UNSEEN_FLATNESS
+
+    def effect() -> Array:
+        return ((curvature.root @ x[index]) ** 2).sum() / 2
+
+    own = problem.spread(index, curvature.diagonal * ~curvature.flat)
+    tolerance = _tolerance(problem, criteria, point, own, effect)
+    step = problem.spread(index, step)
+    return (
+        point,
+        curvature,
+        _verdict(problem, criteria, point, objective, decrement, step, own, tolerance),
+    )
+
+
+def with_further_gain(verdict: Verdict, gain: Array) -> Verdict:
+    """The verdict on factors, given what a higher rank would gain. On the host only."""
+    gap = verdict.gap + gain / _UNSEEN_FLATNESS**0.5
+    fails = gap > verdict.tolerance and verdict.status < Status.STILL_CONVERGING
+    return verdict._replace(gap=gap, status=np.asarray(Status.STALLED) if fails else verdict.status)
+
+
+class _Conjugate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    square: Array
+    """The residual's squared norm, preconditioned."""
+    decrement: Array
+    flattest: Array
+    """The least preconditioned curvature along any direction so far."""
+    steps: Array
+
+
+def with_products(
+    problem: Problem,
+    criteria: Criteria,
+    point: Point,
+    scaling: Scaling,
+    precondition: Callable[[Array], Array],
+    most: Array,
+) -> tuple[Point, Verdict]:
+    """With at most `most` steps of conjugate gradients, in the scaling's coordinates."""
+    xp, term = problem.xp, problem.term
+    point, objective = _evaluate(problem, point)
+    x, gradient, steps = point.x, scaling.reduce(point.gradient), 1 / term.pooled(scaling.diagonal)
+    u = x - steps * gradient
+    z = term.prox(u, steps)
+    project = term.jacobian(u, steps)
+    residual = project(term.residual(x, gradient, steps, z))
+    gain = gradient @ (x - z) - term.change(x, z) - (steps * residual) @ residual
+    gain = xp.maximum(gain, 0)
+
+    def product(vector: Array) -> Array:
+        return problem.products(x, vector[None])[0]
+
+    tolerance = _tolerance(problem, criteria, point, scaling.diagonal, lambda: product(x) @ x / 2)
+    allowed = xp.maximum(tolerance, (criteria.tol or 0) ** 2 * scale(problem, criteria, objective))
+
+    def unseen(state: _Conjugate) -> Array:
+        return xp.where(state.square > 0, state.square / (2 * state.flattest), 0)
+
+    def step(old: _Conjugate) -> _Conjugate:
+        free = project(old.direction)
+        turned = scaling.reduce(product(free + scaling.correction(free)))
+        turned = project(turned + (old.direction - free) / steps)
+        length = old.square / (old.direction @ turned)
+        residual = old.residual - length * turned
+        preconditioned = project(precondition(residual))
+        square = residual @ preconditioned
+        return _Conjugate(
+            solution=old.solution + length * old.direction,
+            residual=residual,
+            direction=preconditioned + square / old.square * old.direction,
+            square=square,
+            decrement=xp.where(length > 0, old.decrement + length * old.square / 2, np.inf),
+            flattest=xp.minimum(old.flattest, 1 / length),
+            steps=old.steps + 1,
+        )
+
+    def running(state: _Conjugate) -> Array:
+        doubt = (state.decrement + unseen(state) / _UNSEEN_FLATNESS > allowed) | (state.steps == 0)
+        return doubt & (state.square > 0) & (state.decrement <= allowed) & (state.steps < most)
+
+    direction = project(precondition(residual))
+    state = _Conjugate(0 * x, residual, direction, residual @ direction, gain, np.inf, 0)
+    state = problem.backend.while_loop(running, step, state)
+    decrement = state.decrement + unseen(state) / _UNSEEN_FLATNESS**0.5
+    point = point._replace(passes=point.passes + state.steps)
+    step_ = project(state.solution)
+    step_ = step_ + scaling.correction(step_)
+    return point, _verdict(
+        problem, criteria, point, objective, decrement, step_, scaling.diagonal, tolerance
+    )

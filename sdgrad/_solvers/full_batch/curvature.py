@@ -1,0 +1,151 @@
+"""The Hessian H on a working set, held as its Cholesky factor R, and Newton's step on a face.
+
+In float32, H itself would lose every direction flatter than 10⁻⁷ of the steepest, and raw columns
+such as a year are flatter. So it is measured in the basis that whitened the last one:
+
+    P = R⁻¹,   CᵀC = Pᵀ(H + δ·diag H)P,   R ← C·R.
+
+This is the iterated Cholesky QR of Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted
+Cholesky QR for computing the QR factorization of ill-conditioned matrices", 2020. Its error is that
+of R, not of H. Where the factorisation fails, the diagonal is raised until it does not.
+"""
+
+from typing import NamedTuple
+
+from sdgrad._solvers.backend import Array, Backend
+from sdgrad._solvers.full_batch.problem import Problem
+from sdgrad._solvers.full_batch.terms import Separable, Smooth, Term
+
+# δ = (this·eps)². Rounding the columns alone changes the curvature by eps² of its diagonal.
+_RESOLVED_ULPS = 30
+# A measurement is accurate if its pivots keep this many times the jitter that rounding needs.
+_ACCURATE_PIVOT = 1e3
+# Each measurement gains the digits of one more product, so three reach δ from any start.
+_MOST_MEASUREMENTS = 3
+_JITTER_GROWTH, _LARGEST_JITTER = 30, 1e4
+
+
+class Curvature(NamedTuple):
+    index: Array
+    """The coordinates of the working set."""
+    root: Array
+    damping: Array
+    """What was added to H's diagonal."""
+    flat: Array
+    """Whether a coordinate showed no curvature, so that its last scale stands in."""
+    accurate: Array
+
+    @staticmethod
+    def guess(backend: Backend, index: Array, diagonal: Array) -> "Curvature":
+        xp = backend.xp
+        return Curvature(
+            index, xp.diag(xp.sqrt(diagonal)), diagonal, diagonal > 0, xp.asarray(False)
+        )
+
+    @property
+    def diagonal(self) -> Array:
+        return (self.root**2).sum(0)
+
+
+def measure(problem: Problem, x: Array, old: Curvature) -> Curvature:
+    backend, xp, count = problem.backend, problem.xp, len(old.index)
+    basis = backend.solve_triangular(old.root, xp.eye(count))
+    whitened = problem.hessian(x, old.index, basis)
+    whitened = xp.where(xp.isfinite(whitened + whitened.T), (whitened + whitened.T) / 2, 0)
+    diagonal = ((whitened @ old.root) * old.root).sum(0)
+    flat = ~(diagonal > _smallest(problem))
+    damping = xp.where(flat, old.diagonal, (_RESOLVED_ULPS * problem.eps) ** 2 * diagonal)
+    whitened = whitened + (basis.T * damping) @ basis
+    scales, least = abs(xp.diag(whitened)), problem.eps * count**0.5
+
+    def factor(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        jitter = _JITTER_GROWTH * state[0]
+        return jitter, backend.cholesky(whitened + xp.diag(jitter * scales))
+
+    jitter, root = backend.while_loop(
+        lambda state: ~xp.isfinite(state[1].sum()) & (state[0] < _LARGEST_JITTER),
+        factor,
+        (xp.asarray(least / _JITTER_GROWTH), xp.full((count, count), xp.nan)),
+    )
+    accurate = xp.all(
+        xp.diag(root) ** 2 > min(_ACCURATE_PIVOT, problem.eps**-0.5) * jitter * scales
+    )
+    root = xp.where(xp.isfinite(root.sum()), root @ old.root, old.root)
+    return Curvature(old.index, root, damping, flat, accurate)
+
+
+def _smallest(problem: Problem) -> float:
+    """The least curvature whose inverse, and its products, stay in range."""
+    return float(problem.xp.finfo(problem.loss.form.layout.dtype).tiny) ** 0.8
+
+
+def measure_accurately(problem: Problem, x: Array, old: Curvature) -> Curvature:
+    """Measures until the result is accurate, which `old` may be already."""
+    return problem.backend.while_loop(
+        lambda state: ~state[1].accurate & (state[0] < _MOST_MEASUREMENTS),
+        lambda state: (state[0] + 1, measure(problem, x, state[1])),
+        (0, old),
+    )[1]
+
+
+def whiten(backend: Backend, factor: Array, residual: Array, noise: Array) -> Array:
+    """factor⁻ᵀ·residual, less what rounding could give.
+
+    A column that the others nearly explain has a tiny pivot, which would turn the gradient's
+    rounding error into a long step along a direction that the data do not determine.
+    """
+    xp, whitened = backend.xp, backend.solve_triangular(factor, residual, transposed=True)
+    errors = noise * (xp.sqrt((factor**2).sum(0)) / abs(xp.diag(factor)) - 1)
+    return whitened - xp.clip(whitened, -errors, errors)
+
+
+class Face(NamedTuple):
+    """Newton's system on the directions in which the proximal gradient point can move.
+
+    With J = Q·diag(j)·Qᵀ and steps t, the directions are the columns of B = √t·Q that have j > 0,
+    and the system is BᵀHB + diag((1 − j)/j), whose second part is the curvature of h.
+    """
+
+    basis: Array
+    """B, with zeros for the columns that are not free."""
+    factor: Array
+    """The system's Cholesky factor."""
+    residual: Array
+    """Bᵀ(g + ∂h)."""
+    gain: Array
+    """What the objective gains by moving to the face."""
+    target: Array
+    """The proximal gradient point."""
+
+    @staticmethod
+    def of(term: Term, root: Array, x: Array, gradient: Array, eps: float) -> "Face":
+        backend, xp = term.backend, term.backend.xp
+        identity = xp.eye(len(x))
+        if isinstance(term, Smooth):
+            return Face(identity, root, gradient, xp.zeros(()), x)
+        steps = 1 / term.pooled((root**2).sum(0))
+        u = x - steps * gradient
+        z = term.prox(u, steps)
+        if isinstance(term, Separable):
+            shares, axes, turned = 1.0 * term.free(z), identity, root
+        else:
+            jacobian = term.jacobian(u, steps)(identity)
+            shares, axes = xp.linalg.eigh((jacobian + jacobian.T) / 2)
+            axes = (xp.sqrt(steps) * (xp.diag(jacobian) != 0))[:, None] * axes
+            turned = root @ axes
+        # Rounding moves the eigenvalues 0 and 1 by a few units in the last place.
+        kept, curved = shares > eps**0.5, shares < 1 - _RESOLVED_ULPS * eps
+        extra = xp.where(kept & curved, 1 / xp.where(kept, shares, 1) - 1, 0)
+        basis, residual = kept * axes, term.residual(x, gradient, steps, z)
+        along = basis.T @ residual
+        within = (steps * along if isinstance(term, Separable) else along) @ along
+        gain = gradient @ (x - z) - term.change(x, z) - within
+        return Face(
+            basis, backend.restricted_root(turned, kept, extra), along, xp.maximum(gain, 0), z
+        )
+
+    def newton_step(self, backend: Backend, noise: Array) -> tuple[Array, Array]:
+        """The step, and the decrease that the quadratic model predicts for it."""
+        whitened = whiten(backend, self.factor, self.residual, noise)
+        step = -self.basis @ backend.solve_triangular(self.factor, whitened)
+        return step, whitened @ whitened / 2

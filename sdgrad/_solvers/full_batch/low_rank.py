@@ -1,0 +1,178 @@
+"""Low-rank answers on arrays, as products W = U·Vᵀ of thin factors (Burer and Monteiro, 2003).
+
+The Hessian in the factors is taken as Gauss and Newton's, which is never indefinite.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from sdgrad._solvers.backend import Array, Backend
+from sdgrad._solvers.check import Criteria
+from sdgrad._solvers.full_batch import line_search, preconditioner, rounds
+from sdgrad._solvers.full_batch.problem import Point, Problem
+from sdgrad._solvers.standard_errors import at_bandwidth
+
+# A basis of the factors' directions is written out in W's entries, up to this many (128 MB).
+_MOST_BASIS_ENTRIES = 2**24
+
+
+def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    return math.prod(shape[:-1]), shape[-1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class OnFactors(Problem):
+    """The problem in coordinates where each leaf that has a rank is its U, and then its V."""
+
+    inner: Problem
+    ranks: tuple[int | None, ...]
+    curvatures: Array
+    """The diagonal of the Hessian in W."""
+
+    @property
+    def base(self) -> Problem:
+        return self.inner.replace(widths=self.widths)
+
+    @property
+    def size(self) -> int:
+        pairs = zip(self.ranks, self.loss.form.layout.leaves, strict=True)
+        return sum(x.size if r is None else r * sum(matrix_shape(x.shape)) for r, x in pairs)
+
+    def parts(self, x: Array) -> list[Array | tuple[Array, Array]]:
+        """Along the last axis: each plain leaf, flat, and each pair of factors."""
+        found, start = [], 0
+        for rank, leaf in zip(self.ranks, self.loss.form.layout.leaves, strict=True):
+            pieces = []
+            for shape in (
+                [(leaf.size,)] if rank is None else [(n, rank) for n in matrix_shape(leaf.shape)]
+            ):
+                pieces.append(
+                    x[..., start : start + math.prod(shape)].reshape(x.shape[:-1] + shape)
+                )
+                start += math.prod(shape)
+            found.append(pieces[0] if rank is None else tuple(pieces))
+        return found
+
+    def _join(self, pieces: list[Array], leading: tuple[int, ...]) -> Array:
+        flat = [piece.reshape(*leading, math.prod(piece.shape[len(leading) :])) for piece in pieces]
+        return flat[0] if len(flat) == 1 else self.xp.concatenate(flat, axis=-1)
+
+    def answer(self, x: Array) -> Array:
+        x = x.astype(self.loss.form.layout.dtype)
+        return self._join([p[0] @ p[1].T if isinstance(p, tuple) else p for p in self.parts(x)], ())
+
+    def lift(self, x: Array, moves: Array) -> Array:
+        x, moves = (each.astype(self.loss.form.layout.dtype) for each in (x, moves))
+        pieces = [
+            move[0] @ part[1].T + part[0] @ move[1].mT if isinstance(part, tuple) else move
+            for part, move in zip(self.parts(x), self.parts(moves), strict=True)
+        ]
+        return self._join(pieces, moves.shape[:1])
+
+    def pull(self, x: Array, gradients: Array, power: int = 1) -> Array:
+        pieces = []
+        factors = self.parts((x**power).astype(gradients.dtype))
+        for part, piece in zip(factors, self.loss.form.layout.pieces(gradients), strict=True):
+            if isinstance(part, tuple):
+                matrix = piece.reshape(len(piece), len(part[0]), len(part[1]))
+                pieces += [matrix @ part[1], matrix.mT @ part[0]]
+            else:
+                pieces.append(piece)
+        return self._join(pieces, gradients.shape[:1]).astype(x.dtype)
+
+    @property
+    def diagonal(self) -> Callable[[Array], Array]:
+        return lambda x: self.pull(x, self.curvatures[None], power=2)[0]
+
+    def rounded(self, x: Array) -> Array:
+        return x  # `answer` rounds the product.
+
+    def fits_basis(self, directions: int) -> bool:
+        return directions * self.inner.size <= _MOST_BASIS_ENTRIES
+
+    def embed(self, x: Array, index: Array, basis: Array) -> tuple[Array, Array, Array]:
+        lifted = self.lift(x, self.spread(index, basis.T)).T
+        return self.answer(x), self.xp.arange(self.inner.size), lifted
+
+    def _evaluate(self, x: Array, strided: bool) -> tuple[Array, Array]:
+        value, gradient = self.base.value_and_gradient(self.answer(x), strided)
+        return value, self.pull(x, gradient[None])[0]
+
+    def _products(self, x: Array, vectors: Array) -> Array:
+        return self.pull(x, self.base.products(self.answer(x), self.lift(x, vectors)))
+
+    def _hessian(self, x: Array, index: Array, basis: Array) -> Array:
+        return self.base.hessian(*self.embed(x, index, basis))
+
+
+def leading_pairs(backend: Backend, matrix: Array, count: int) -> tuple[Array, Array, Array]:
+    """U, σ and V for the largest singular values, from the Gram matrix of the shorter side."""
+    xp = backend.xp
+    if matrix.shape[0] < matrix.shape[1]:
+        return leading_pairs(backend, matrix.T, count)[::-1]
+    right = xp.linalg.eigh(matrix.T @ matrix)[1][:, : -count - 1 : -1]
+    left, values, turn = xp.linalg.svd(matrix @ right, full_matrices=False)
+    return left, values, right @ turn.T
+
+
+def project(problem: Problem, x: Array, level: int, factored: list[bool]) -> Array:
+    """The nearest point with a rank of at most `level` in each leaf that is `factored`."""
+
+    def truncated(piece: Array) -> Array:
+        matrix = piece.reshape(matrix_shape(piece.shape))
+        left, values, right = problem.xp.linalg.svd(matrix, full_matrices=False)
+        return (left[:, :level] * values[:level]) @ right[:level]
+
+    pairs = zip(problem.loss.form.layout.pieces(x), factored, strict=True)
+    return problem.xp.concatenate([(truncated(p) if flag else p).ravel() for p, flag in pairs])
+
+
+def on_factors(
+    problem: Problem, pieces: list[Array | tuple[Array, Array]], curvatures: Array, weight: Array
+) -> tuple[OnFactors, Array]:
+    """The problem on these leaves and factors, and their flat coordinates."""
+    xp = problem.xp
+    ranks = tuple(p[0].shape[1] if isinstance(p, tuple) else None for p in pieces)
+    flat = [xp.append(*p) if isinstance(p, tuple) else p.ravel() for p in pieces]
+    ridge = [
+        xp.full(len(x), 0.0 if r is None else weight) for x, r in zip(flat, ranks, strict=True)
+    ]
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+    fields |= {"ridge": xp.concatenate(ridge), "inner": problem, "ranks": ranks}
+    curvatures = curvatures.astype(problem.loss.form.layout.dtype)
+    return OnFactors(**fields, curvatures=curvatures), xp.concatenate(flat)
+
+
+def minimize(
+    problem: Problem, point: Point, criteria: Criteria, level: int, factored: list[bool]
+) -> tuple[Problem, rounds.Outcome]:
+    """With a rank of at most `level` in each leaf that is `factored`."""
+    backend, xp, layout = problem.backend, problem.xp, problem.loss.form.layout
+    wide = at_bandwidth(problem, point, 1)
+    start = wide.evaluate(point.x, point.passes) if len(problem.widths) else point
+    metric = preconditioner.measure(wide, start.x)
+    # The start is a preconditioned gradient step, truncated in the metric of its rows and columns.
+    target = start.x - metric.solve(backend, start.gradient)
+    moved = line_search.search(wide, start, target, 0.5)[0]
+    scales = layout.pieces(metric.diagonal)
+
+    def truncated(piece: Array, scales: Array) -> tuple[Array, Array]:
+        matrix, logs = (each.reshape(matrix_shape(piece.shape)) for each in (piece, xp.log(scales)))
+        rows, columns = xp.exp(logs.mean(1) / 2), xp.exp((logs.mean(0) - logs.mean()) / 2)
+        rank = min(level, *matrix.shape)
+        left, values, right = leading_pairs(backend, rows[:, None] * matrix * columns, rank)
+        return left * xp.sqrt(values) / rows[:, None], right * xp.sqrt(values) / columns[:, None]
+
+    def factors(x: Array) -> tuple[OnFactors, Array]:
+        triples = zip(layout.pieces(x), scales, factored, strict=True)
+        pieces = [truncated(piece, own) if flag else piece for piece, own, flag in triples]
+        return on_factors(problem, pieces, metric.uncentred_diagonal(backend), 0.0)
+
+    outer, x = factors(moved.x)
+    found = outer.evaluate(x, moved.passes)
+    # Truncation can spoil a good start. A start of lower rank is a saddle point of the factors.
+    own = outer.evaluate(factors(point.x)[1], found.passes)
+    full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(x))
+    found = backend.select(full & ~(found.value < own.value), own, found)
+    return outer, rounds.minimize(outer, found, criteria)
