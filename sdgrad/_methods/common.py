@@ -80,7 +80,7 @@ def drift(params: Tree, intended: Tree, center: Tree) -> Tree:
 
     def beyond_rounding(x: jax.Array, aim: jax.Array, origin: jax.Array) -> jax.Array:
         rounding = float(jnp.finfo(jnp.result_type(x)).eps) * jnp.abs(aim)
-        rounding += float(jnp.finfo(aim.dtype).eps) * jnp.abs(origin)
+        rounding += float(jnp.finfo(aim.dtype).eps) * jnp.abs(aim - origin)  # That of the dual.
         gap = _tree.like(x, aim) - aim
         return jnp.where(jnp.abs(gap) > _ROUNDINGS * rounding, gap, 0)
 

@@ -1,5 +1,6 @@
 """Algorithm 1: stochastic accelerated gradient descent."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,11 @@ class SAGDState(NamedTuple):
 
     def answer(self, params: Tree) -> Tree:
         return states.overlay(self.average, params)
+
+
+def _shortcut(rate: jax.Array, x: jax.Array, y: jax.Array, gradient: jax.Array) -> jax.Array:
+    """x_t = y_t − β_t·G(y_t)/η_t, which reads fewer arrays, unless y_t is in half precision."""
+    return _tree.add(y, gradient, -rate) if jnp.result_type(y) == x.dtype else x
 
 
 def sagd(
@@ -89,6 +95,12 @@ def sagd(
 
         z, dual, subgradient = common.prox_step(space, penalty, gradient, rate * (t + 1), state)
         x = _tree.mix(state.average, z, weight)
+        if space == euclidean() and penalty is None:
+            x = jax.tree.map(
+                functools.partial(_shortcut, weight * rate * (t + 1)), x, params, gradient
+            )
+            # Tying x_t to the dual orders their writes, which spares XLA two copies.
+            x = jax.tree.map(lambda leaf, d: jnp.where(jnp.isnan(d), d, leaf), x, dual)
         count = optax.safe_increment(state.count)
         y = _tree.mix(x, z, beta(count))  # y_{t+1}
         state = SAGDState(count, state.center, dual, x)
