@@ -2,10 +2,11 @@
 
 from sdgrad import geometry, oracles, penalties, problems, sparsity, theory
 from sdgrad._adaptive import Assessment, Phase, Stages, assess, minimize, recover
-from sdgrad._adaptive.auto import AutoSGEState, auto_sge
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.solve import solve
 from sdgrad._drivers.trials import deciles, trials
+from sdgrad._methods.auto import auto_sge
+from sdgrad._methods.auto_state import AutoSGEState
 from sdgrad._methods.gradients import grad, value_and_grad
 from sdgrad._methods.multistage import multistage_sge, sge_sr, smd_sr
 from sdgrad._methods.restart import RestartState, batch_size, restart

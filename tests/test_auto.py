@@ -1,12 +1,16 @@
 """`auto_sge` in a plain loop, against exact fits."""
 
 import functools
+import pathlib
 
+import chex
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from sklearn.datasets import load_diabetes
 
 import sdgrad
@@ -91,4 +95,87 @@ def test_a_structure_gives_a_sparse_answer():
 
     for seed, noise in enumerate((0.001, 0.1, 0.01)):
         error, same_support = ratio(jax.random.key(seed), noise)
-        assert error < 6 and same_support
+        assert error < 3 and same_support
+
+
+def test_a_huge_gradient_and_a_region_without_gradients_are_survived():
+    target = jnp.array([0.1, 3.0, 20.0])
+
+    @jax.jit
+    def run(spike):
+        def gradient(w, t):
+            noise = 0.1 * jax.random.normal(jax.random.fold_in(KEY, t), (3,))
+            found = jnp.where(w > 0, 1 + noise - target / w, jnp.nan)  # Of w − target·log(w).
+            return jnp.where(t == 500, spike, 1) * found
+
+        return loop(sdgrad.auto_sge(), gradient, jnp.ones(3))
+
+    for spike in (1.0, 1e9):
+        ratio = run(spike) / target
+        assert target @ (ratio - 1 - np.log(ratio)) < 0.01  # The gap, which was 43 at the start.
+
+
+def test_rare_levels_beside_a_raw_column_near_the_error_of_an_exact_fit():
+    random, count = np.random.default_rng(0), 1000
+    chances, rows = 1 / np.arange(1, count + 1), BATCH * STEPS
+    level = random.choice(count, rows, p=chances / chances.sum())
+    X = scipy.sparse.hstack(
+        [scipy.sparse.eye_array(count).tocsr()[level], random.normal(300, 100, (rows, 1))]
+    ).tocsr()
+    truth = np.r_[random.normal(size=count), 0.01]
+    y = X @ truth + random.normal(size=rows)
+    table = [jnp.asarray(x).reshape(STEPS, BATCH) for x in (level, X[:, [count]].toarray(), y)]
+
+    def loss(w, t):
+        level, column, y = (x[t] for x in table)
+        return jnp.mean((w[level] + w[-1] * column - y) ** 2)
+
+    found = jax.jit(lambda: loop(sdgrad.auto_sge(), jax.grad(loss), jnp.zeros(count + 1)))()
+    exact = np.linalg.lstsq((X.T @ X).toarray(), X.T @ y)[0]
+    errors = [np.mean((X @ (np.asarray(w) - truth)) ** 2) for w in (found, exact)]
+    assert errors[0] < 2 * errors[1]
+
+
+def test_convergence_is_linear_without_noise_at_the_optimum():
+    X, _, best = diabetes()
+    assert np.max(np.abs(fit(0, X, X @ best) / best - 1)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["fresh", "early", "dense", "sparse"])
+def test_a_version_1_state_keeps_its_answer_and_carries_on(name):
+    random = np.random.default_rng(0)
+    X = np.float32(random.normal(size=(4000, 6)) * [1, 30, 1, 0.1, 1, 1])
+    y = np.float32(X @ [2, 0.1, 0, 0, -1, 0] + 0.5 + 0.1 * random.normal(size=4000))
+
+    def excess(params):
+        return np.mean(
+            (X @ (params["w"] - np.array([2, 0.1, 0, 0, -1, 0])) + params["b"] - 0.5) ** 2
+        )
+
+    def loss(params, t):
+        rows = (16 * t + jnp.arange(16)) % 4000
+        return (
+            jnp.mean((jnp.asarray(X)[rows] @ params["w"] + params["b"] - jnp.asarray(y)[rows]) ** 2)
+            / 2
+        )
+
+    path = pathlib.Path(__file__).parent / "fixtures/auto_sge-1.msgpack"
+    stored = flax.serialization.msgpack_restore(path.read_bytes())[name]
+    opt = sdgrad.auto_sge(sdgrad.sparsity.top_k(4) if name == "sparse" else None)
+    params, fresh = stored["params"], opt.init(stored["params"])
+    state = flax.serialization.from_state_dict(fresh, stored["state"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
+    chex.assert_trees_all_equal(sdgrad.eval_params(state, params), stored["answer"])
+
+    def step(carry, t):
+        updates, state = opt.update(jax.grad(loss)(carry[0], t), carry[1], carry[0])
+        params = optax.apply_updates(carry[0], updates)
+        return (params, state), sdgrad.eval_params(state, params)
+
+    answers = jax.device_get(
+        jax.lax.scan(step, (params, state), stored["steps"] + jnp.arange(800))[1]
+    )
+    errors = [excess({"w": w, "b": b}) for w, b in zip(answers["w"], answers["b"], strict=True)]
+    exact = np.linalg.lstsq(np.c_[X, np.ones(4000)], y)[0]
+    assert max(errors) < 3 * excess(stored["answer"])
+    assert errors[-1] < 1.5 * excess({"w": exact[:6], "b": exact[6]})
