@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from sdgrad import _control
 from sdgrad._tree import Tree
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -60,7 +61,10 @@ class Program:
 
 
 def _on_device(constant: Any) -> Any:
-    return constant if isinstance(constant, jax.Array) else jax.device_put(np.asarray(constant))
+    if isinstance(constant, jax.Array):
+        return constant
+    with _control.eagerly():  # A program may outlive the branch or loop in which it was made.
+        return jax.device_put(np.asarray(constant))
 
 
 def _describe(value: Any, owner: Callable[..., Any]) -> Any:
