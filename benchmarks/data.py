@@ -18,13 +18,14 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.sparse
 from sklearn.linear_model import Lasso
 
 import sdgrad
 
 SEED, ATOMS, NOISE = 30_000, 20, 0.1
-KEY = jax.random.key(SEED)
+KEY, SGD = jax.random.key(SEED), optax.sgd(0.1)
 
 
 def squares(w, batch):
@@ -85,18 +86,25 @@ def stream(folder, rows=1_000_000, columns=1000, size=1000):
             return sdgrad.recover(oracle, jnp.zeros(columns), keep, key=KEY, budget=rows)
 
         bare = timed(lambda w=truth: [(x @ w - y) @ x for x, y in batches()])[1]
+
+        def descend():
+            oracle, options = sdgrad.oracles.from_batches(squares, batches()), {"batch_size": size}
+            return sdgrad.solve(SGD, oracle, jnp.zeros(columns), key=KEY, budget=rows, **options)
+
+        steps = timed(descend)[1]
         (result, seconds), gram, pull = timed(ours), 0, 0
         for x, part in batches():
             known = x[:, support].astype(float)
             gram, pull = gram + known.T @ known, pull + part @ known
         limit = np.linalg.norm(np.linalg.solve(gram, pull) - truth[support])
         ratios.append(np.linalg.norm(result.params - truth) / limit)
-        times.append((seconds, bare))
-    seconds, bare = np.median(times[1:], axis=0)
+        times.append((seconds, steps, bare))
+    seconds, steps, bare = np.median(times[1:], axis=0)
     return (
         f"{np.median(ratios):.2f} times the known-support error (worst {max(ratios):.2f}); "
         f"{seconds:.1f} s against {bare:.2f} s, or {seconds / bare:.1f} times, and "
-        f"{times[0][0]:.1f} s with compilation; {peak.most:.2f} GB"
+        f"{times[0][0]:.1f} s with compilation; {peak.most:.2f} GB; `solve` with SGD "
+        f"{steps:.2f} s, or {steps / bare:.1f} times"
     )
 
 

@@ -18,3 +18,8 @@ QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info
 enable_x64 = _find("enable_x64", jax, jax.experimental)
 get_opaque_trace_state = _find("get_opaque_trace_state", jax.extend.core, jax.core)
 subjaxprs = _find("subjaxprs", jax.extend.core, jax.core)
+
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # JAX plans to replace it, and `pure_callback` serves in its place.
+    buffer_callback = None  # type: ignore[assignment]

@@ -121,8 +121,12 @@ def test_64_bits_do_not_wrap_in_a_run_outside_enable_x64(make, source):
         mean_row(oracle)
 
 
-def test_a_callback_returns_64_bits_from_a_thread_without_the_flag():
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_callback_returns_64_bits_from_a_thread_without_the_flag(monkeypatch, in_place):
+    if not in_place:  # As on an accelerator.
+        monkeypatch.setattr(_compat, "buffer_callback", None)
     values = [np.array([2**40 + 1, -1]), np.array([1 + 1e-12]), np.array([[1e-12 + 1 - 2j]])]
+    values += [np.array([True, False]), np.array([1.5], jnp.bfloat16), np.zeros((2, 0))]
     shapes, found = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values], []
     with _compat.enable_x64(True):
         program = jax.jit(lambda x: _host.call(lambda _: values, shapes, x))

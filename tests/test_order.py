@@ -89,6 +89,7 @@ def test_minimize_says_to_shuffle_and_warns_of_epochs():
     with pytest.warns(UserWarning, match="shuffle the rows") as caught:
         result = minimize([stream(50_000, 130)])
     assert result.status == Status.STILL_CONVERGING and caught[0].filename == __file__
+    assert "shuffle" in result.message and "budget" not in result.message
     with pytest.warns(UserWarning, match="rows repeat, about 20 times"):
         minimize([stream(2000, 0)] * 20)
 

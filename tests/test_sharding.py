@@ -232,6 +232,6 @@ def test_two_hosts_pool_their_own_loaders(tmp_path):
     assert "different oracle" in first["other rows"]
     exact = np.linalg.lstsq(*stream(6000, 6000))[0]
     assert first["even"] == [pytest.approx(exact, abs=1e-3), "reached the noise floor", ""]
-    assert "shuffle" in first["drifts"][2] and "noise floor" not in first["drifts"][1]
+    assert "shuffle" in first["drifts"][1] and "shuffle" in first["drifts"][2]
     assert "rows repeat, about 2 times" in first["unsharded"][2]
     assert first | {"saved": 0} == second | {"saved": 0}

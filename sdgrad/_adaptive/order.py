@@ -243,13 +243,13 @@ class Audit:
                 "the standard errors are too small; pass one epoch, with a shard of its own for "
                 "each host, or use from_arrays."
             )
-        succeeded = int(result.status) in (Status.NOISE_FLOOR, Status.TOLERANCE)
         denied = result._replace(status=0 * result.status + int(Status.STILL_CONVERGING))
-        if verdict.stable or (succeeded and verdict.optimal):
+        if verdict.stable or (result.converged and verdict.optimal):
             refuted = int(result.status) == Status.NOISE_FLOOR and not verdict.stationary
             return denied if refuted else result
         _host.warn(
             "The loader's early and late rows disagree, and the answer may fit only some of them; "
             "shuffle the rows, or use from_arrays."
         )
+        denied._cause = "the loader's rows drift or are sorted; shuffle them, or use from_arrays"
         return denied if result.ok else result

@@ -26,6 +26,8 @@ from sdgrad.oracles._feed import Feed, Shards
 
 # A slice may overrun by a step, and that step must know whether another can follow.
 _SLICES_AHEAD = 3
+# Room for so many usual slices is made at once. Beyond that it grows only as the rows come.
+_RESERVED = 16
 # A checkpoint knows a loader by so many of its first rows, and by at least one from each host.
 _OPENING_ROWS = 16
 
@@ -156,8 +158,12 @@ class Feeder:
             ahead = _SLICES_AHEAD * rows
             if planned < self._budget:  # A checkpoint's run has seen the end, so this one must too.
                 ahead = max(ahead, planned - drawn + 1)
-            self._read_to(min(start + ahead, last))
             self._target = shards.own(min(start + ahead + rows, last))
+            if not feed.ended:
+                feed.buffer.reserve(
+                    min(self._target, feed.buffer.start + _RESERVED * feed.usual_rows)
+                )
+            self._read_to(min(start + ahead, last))
             while True:
                 total = self._budget
                 if shards.total is not None:
@@ -187,6 +193,8 @@ class Feeder:
 
     def finish(self, result: Result) -> Result:
         """The result, once the rows as a whole have been looked at."""
+        self._feed.release(self._shards.own(self._feed.taken))
+        self._feed.buffer.shrink()
         everywhere = self._hosts.share([inlet.extent for inlet in self._feed.inlets])
         if self._observer is not None:
             result = self._observer.judge(result, self._hosts)

@@ -99,6 +99,8 @@ class Result(_Fields):
     """
 
     _errors: Tree = None
+    #: Replaces the status's message if the host knows a better one. It is no part of the pytree.
+    _cause: str | None = None
 
     @property
     def standard_errors(self) -> Tree:
@@ -111,15 +113,16 @@ class Result(_Fields):
         self._errors = errors
 
     def __getstate__(self) -> dict[str, Tree]:
-        return {"standard_errors": self.standard_errors}
+        return {"standard_errors": self.standard_errors, "cause": self._cause}
 
     def __setstate__(self, state: dict[str, Tree]) -> None:
-        self._errors = state.get("standard_errors")
+        self._errors, self._cause = state.get("standard_errors"), state.get("cause")
 
     def _replace(self, **changes: Any) -> "Result":  # type: ignore[misc]
         errors = changes.pop("standard_errors", self._errors)
         result = super()._replace(**changes)
         result.standard_errors = errors
+        result._cause = None if "status" in changes else self._cause
         return result
 
     __replace__ = _replace  # type: ignore[assignment]
@@ -146,6 +149,8 @@ class Result(_Fields):
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list of them for several trials."""
+        if self._cause is not None:
+            return self._cause
         messages = _SOLVE_MESSAGES if isinstance(self.history, History) else _MESSAGES
         return np.array([messages[status] for status in Status])[np.asarray(self.status)].tolist()
 

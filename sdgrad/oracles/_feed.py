@@ -132,7 +132,7 @@ class Feed:
         return max(min(_USUAL_ROWS, _USUAL_BYTES // max(_memory.footprint(dense), 1)), 1)
 
     def _conform(self, batch: Tree) -> list[Column]:
-        """A copy, since a loader may write its next batch over this one."""
+        """Its leaves, checked against the first batch's and for values that would not arrive."""
         leaves, structure = jax.tree.flatten(batch, _host.is_sparse)
         if self.structure is None:
             self.inlets = [*map(_host.Inlet, _host.names("batch", batch), leaves)]
@@ -157,19 +157,18 @@ class Feed:
                     "batch the same columns and types, as with .astype(float)."
                 )
             if scipy.sparse.issparse(x) != self.sparse[place]:
-                x = scipy.sparse.csr_array(x) if self.sparse[place] else x.toarray()
-            columns[place] = inlet.convert(x)
+                columns[place] = scipy.sparse.csr_array(x) if self.sparse[place] else x.toarray()
+            inlet.check(columns[place])
         return columns
 
     def _read(self) -> None:
-        columns = None
+        ended = True
         for batch in itertools.islice(self._loader, 1):
-            self._batches += 1
-            columns = self._conform(batch)
+            self._batches, ended = self._batches + 1, False
+            # This copies it, as it must: a loader may write its next batch over this one.
+            self.buffer.append(self._conform(batch), [x.dtype for x in self.row])
         with self._changed:
-            self.ended = columns is None
-            if columns is not None:
-                self.buffer.append(columns)
+            self.ended = ended
             self._changed.notify_all()
 
     def _short_of(self, rows: int) -> bool:

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from sdgrad import _compat
 from sdgrad._tree import Tree
 
 #: A NumPy array, or a SciPy CSR matrix in canonical form.
@@ -194,13 +195,6 @@ class Inlet:
                 extent = self.extent or Extent.of(np.arange(block.shape[1]))
                 self.extent = extent.including(block[:, extent.columns], self.dtype)
 
-    def convert(self, column: Column) -> Column:
-        """A checked copy in the device's type, which later changes to the original cannot reach."""
-        self.check(column)
-        if scipy.sparse.issparse(column):
-            return column.astype(self.dtype, copy=True)
-        return np.array(column, self.dtype, order="C")
-
     def _check_range(self, block: np.ndarray, columns: np.ndarray) -> None:
         if not block.size:
             return
@@ -281,7 +275,24 @@ def call(
     argument: jax.Array,
     vmap_method: str | None = None,
 ) -> list[jax.Array]:
-    """`jax.pure_callback`, with 64-bit results sent as pairs of 32-bit words.
+    """As `jax.pure_callback`, but safe for 64-bit results, and on a CPU about twice as fast."""
+    if _compat.buffer_callback is None or jax.default_backend() != "cpu":
+        return _call_by_words(function, shapes, argument, vmap_method)
+
+    def write(context: Any, buffers: Any, argument: Any) -> None:
+        for buffer, array in zip(buffers, function(np.asarray(argument)), strict=True):
+            np.asarray(buffer)[...] = array
+
+    return _compat.buffer_callback(write, list(shapes), vmap_method=vmap_method)(argument)
+
+
+def _call_by_words(
+    function: Callable[[np.ndarray], Sequence[np.ndarray]],
+    shapes: Sequence[jax.ShapeDtypeStruct],
+    argument: jax.Array,
+    vmap_method: str | None,
+) -> list[jax.Array]:
+    """Sends 64-bit results as pairs of 32-bit words.
 
     `jax.enable_x64` holds for one thread, and JAX narrows what a callback returns on any other.
     """

@@ -23,6 +23,8 @@ _STRIP_SHARE, _WIDEST_STRIP = 0.25, 32
 _LAYOUT_ROWS = 2**14
 # A loop reads at least this many strips at a time, however few the rows.
 _LEAST_STRIPS = 64
+# So many products with a vector take half the time of one with a matrix, which repacks X.
+_FEW_VECTORS = 2
 
 
 @jax.tree_util.register_dataclass
@@ -131,7 +133,10 @@ class DenseRows(NamedTuple):
 
     def add_transposed(self, sums: jax.Array, matrix: jax.Array, power: int = 1) -> jax.Array:
         """sums + Xᵀ·matrix, with each entry of X raised to the power."""
-        return sums + matmul(matrix.T, _tree.like(self.array, matrix) ** power).T
+        array = _tree.like(self.array, matrix) ** power
+        if matrix.shape[1] <= _FEW_VECTORS:
+            return sums + jnp.stack([matmul(vector, array) for vector in matrix.T], axis=1)
+        return sums + matmul(matrix.T, array).T
 
     def picker(self, columns: jax.Array) -> jax.Array:
         return columns
