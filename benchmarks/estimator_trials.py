@@ -123,6 +123,12 @@ def real(folder, data, name, repeats):
             report(score=score, kept=kept, seconds=np.median(found, axis=0)[2])
 
 
+def _answered(model):
+    """A stream computes its answer when that is read, which must be timed too."""
+    assert model.coef_.size
+    return model
+
+
 def clicks_told(bits, rows):
     clicks = problems.Clicks(bits)
     X, y = clicks.whole(rows)
@@ -143,7 +149,7 @@ def clicks_ours(bits, rows, chunk, size):
         model = SparseClassifier(size, random_state=0)
         for X, y in pieces if chunk else []:
             model.partial_fit(X, y, classes=[-1, 1])
-        return model if chunk else model.fit(*pieces)
+        return _answered(model if chunk else model.fit(*pieces))
 
     model, seconds = best_time(learn)
     loss = clicks.log_loss(model.coef_[0], model.intercept_[0])
@@ -158,6 +164,7 @@ def clicks_long(bits, rows):
     model, seconds = SparseClassifier(clicks.SIZE, random_state=0), 0.0
     for X, y in clicks.chunks(rows):
         seconds += timed(model.partial_fit, X, y, [-1, 1], clock=time.process_time)[1]
+    seconds += timed(_answered, model, clock=time.process_time)[1]
     report(seconds=seconds, rate=rows / seconds, peak=peak_megabytes())
     report(state=len(pickle.dumps(model)) / 1e6, kept=model.n_nonzero_)
 
@@ -193,6 +200,7 @@ def dense_stream(kind, rho, seed):
         kept.append(X[:, support])
         targets.append(problems.outcomes(random, kind, kept[-1] @ values))
         seconds += timed(model.partial_fit, X, targets[-1], *extra)[1]
+    seconds += timed(_answered, model)[1]
     told = make(size).fit(np.concatenate(kept), np.concatenate(targets)).coef_.ravel()
     errors = model.coef_.ravel().copy()
     errors[support] -= values

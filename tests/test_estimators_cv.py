@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sdgrad.estimators import SparseClassifierCV, SparseRegressor, SparseRegressorCV
-from sdgrad.estimators._solver import path
+from sdgrad.estimators._solvers import path
 
 
 def weak_features(rows, seed=0):
@@ -78,7 +78,7 @@ def test_other_losses_with_an_offset_groups_and_constraints(loss):
     assert model.coef_.min() == model.coef_path_.min() == model.coef_[20] == 0
 
 
-def test_sparse_input_and_lanes_in_batches_change_nothing(monkeypatch):
+def test_sparse_input_and_smaller_batches_change_nothing(monkeypatch):
     random = np.random.default_rng(0)
     X = random.poisson(0.3, (300, 40))
     Y = X[:, :3] @ random.normal(size=(3, 2)) + random.normal(size=(300, 2))
@@ -86,6 +86,20 @@ def test_sparse_input_and_lanes_in_batches_change_nothing(monkeypatch):
     monkeypatch.setattr(path, "_ENTRIES", 300 * 2 * 7)
     apart = SparseRegressorCV().fit(sparse.csr_array(X), Y)
     np.testing.assert_allclose(apart.coef_, together.coef_, atol=1e-9)
+
+
+def test_twins_that_only_the_held_out_rows_support_stay_out_of_that_fold():
+    random = np.random.default_rng(0)
+    X, gap = random.normal(size=(600, 40)), random.normal(size=600)
+    X[:, 1] = X[:, 0] + 1e-4 * gap
+    y = X[:, 2] + random.normal(size=600) / 2
+    fold = [(np.arange(300), np.arange(300, 600))]
+    model = SparseRegressorCV(3, shrinkages=[0], cv=fold).fit(
+        X, y + 2 * gap * (np.arange(600) >= 300)
+    )
+    assert list(model.support_[:2]) == [0, 1]
+    # The training rows show only column 2, and that gains 1/2 at every size.
+    np.testing.assert_allclose(model.cv_losses_, -0.5, atol=0.2)
 
 
 def test_the_path_is_exposed_plotted_and_pickled():

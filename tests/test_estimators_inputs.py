@@ -10,8 +10,8 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import KFold, cross_validate
 
 from sdgrad.estimators import SparseClassifier, SparseRegressor
-from sdgrad.estimators._matrix import columns, design, tiles
-from sdgrad.estimators._solver import screening
+from sdgrad.estimators._design import columns, design, tiles
+from sdgrad.estimators._solvers import screening
 
 MODELS = [SparseRegressor(3), SparseRegressor(), SparseRegressor(3, loss="huber")]
 MODELS += [SparseClassifier(3), SparseClassifier()]

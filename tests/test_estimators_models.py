@@ -167,7 +167,8 @@ def test_cox_weights_count_repeats_and_outcomes_come_in_any_form():
     pairs = np.column_stack([y.event, y.time]).repeat(counts, axis=0)
     repeated = SparseCox(3).fit(X.repeat(counts, axis=0), pairs)
     np.testing.assert_allclose(weighted.coef_, repeated.coef_, atol=1e-9)
-    np.testing.assert_allclose(weighted.standard_errors_, repeated.standard_errors_, atol=1e-9)
+    with pytest.warns(UserWarning, match="repeated rows"):
+        np.testing.assert_allclose(weighted.standard_errors_, repeated.standard_errors_, atol=1e-9)
     curves = [model.predict_survival_function(X[:5]) for model in (weighted, repeated)]
     np.testing.assert_allclose(*curves, atol=1e-9)
     assert cross_val_score(SparseCox(3), X, y).mean() > 0.7
@@ -330,6 +331,7 @@ ONES = np.ones(500)
         (SparseRegressor(200, always_keep=[0]), {}, "not counting those in always_keep"),
         (SparseRegressor(positive="yes"), {}, "positive must be"),
         (SparseClassifier(positive=True), {"y": np.arange(500) % 3}, "needs two classes"),
+        (SparseClassifier(positive=np.True_), {"y": np.arange(500) % 3}, "needs two classes"),
         (SparseCox(), {"y": np.column_stack([0 * ONES, ONES])}, "no events"),
         (SparseCox(), {"y": np.column_stack([ONES, -ONES])}, "negative time"),
         (SparseCox(), {"y": np.column_stack([ONES, np.nan * ONES])}, "NaN"),

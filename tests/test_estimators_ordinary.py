@@ -1,5 +1,7 @@
 """Ordinary data on which a careless fit goes quietly wrong."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ from sdgrad.estimators import (
     SparseRegressor,
     SparseRegressorCV,
 )
-from sdgrad.estimators._matrix import design
+from sdgrad.estimators._design import design
 
 ROWS, SUPPORT = 400, [0, 1, 2]
 
@@ -186,13 +188,23 @@ DAYS = pd.Series(pd.date_range("2024-01-01", periods=ROWS))
     [
         (["a", "b"] * 200, "get_dummies"),
         (pd.Categorical(["a", "b"] * 200), "get_dummies"),
+        (pd.Categorical([1, 2, 3, 4] * 100), "get_dummies"),
         (DAYS, "days since"),
         (DAYS.mask(DAYS.index == 5), "row 5. Fill it in"),
         ([np.inf] + [1.0] * 399, "Fill in"),
         (pd.array([None] + [1] * 399, "Int64"), "Fill in"),
         (np.full(ROWS, 1j), "real and imaginary"),
     ],
-    ids=["text", "categories", "dates", "missing date", "infinity", "missing integer", "complex"],
+    ids=[
+        "text",
+        "categories",
+        "numbered",
+        "dates",
+        "missing date",
+        "infinity",
+        "missing integer",
+        "complex",
+    ],
 )
 def test_a_refused_frame_names_the_column_and_the_remedy(column, remedy, method):
     X, y, _ = features(5)
@@ -225,3 +237,32 @@ def test_masked_entries_and_columns_labelled_by_numbers_are_named():
         SparseRegressor().fit(np.ma.array(np.nan_to_num(X), mask=np.isnan(X)), y)
     with pytest.raises(ValueError, match="column 2020"):
         SparseRegressor().fit(pd.DataFrame(X, columns=[2010, 2020, 2030]), y)
+
+
+@pytest.mark.parametrize("missing", [np.nan, None, pd.NA])
+@pytest.mark.parametrize("label", [1, "a"])
+def test_a_missing_group_label_is_refused(label, missing):
+    X, y, _ = features(3)
+    with pytest.raises(ValueError, match="missing label for feature 1"):
+        SparseRegressor(groups=[label, missing, missing]).fit(X, y)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma"])
+def test_large_means_without_an_intercept(loss):
+    random = np.random.default_rng(0)
+    group = random.integers(3, size=ROWS)
+    y = random.poisson(np.array([900, 4e4, 30])[group])
+    model = SparseRegressor(3, loss=loss, fit_intercept=False).fit(np.eye(3)[group], y)
+    np.testing.assert_allclose(np.exp(model.coef_), np.bincount(group, y) / np.bincount(group))
+
+
+def test_groups_with_more_columns_than_there_are_rows():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        X, y = random.poisson(0.6, (4, 24)), random.normal(size=4)
+        assert SparseRegressor(2, groups=np.arange(24) // 3).fit(X, y).score(X, y) > 0.999
+
+
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifierCV, SparseCox])
+def test_the_source_of_a_class_can_be_shown(kind):
+    assert inspect.getsource(kind).startswith(f"class {kind.__name__}(")

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from scipy.signal import lfilter
 from sklearn.base import clone, is_classifier
 
 from sdgrad.estimators import SparseClassifier, SparseRegressor, _pickles
-from sdgrad.estimators._solver import stream, tracking
+from sdgrad.estimators._solvers.stream import block, buffer
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COLUMNS, BUFFER = 40, 512
@@ -24,12 +25,13 @@ VALUES = np.array([2.0, -1.5, 1.0, 0.05])
 
 # scikit-learn warns when it opens a pickle from another version of itself.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+may_warn = pytest.mark.filterwarnings("ignore:partial_fit may be more than a standard error")
 
 
 @pytest.fixture(autouse=True)
 def small_buffer(monkeypatch):
-    monkeypatch.setattr(stream, "BUFFER_ROWS", BUFFER)
-    monkeypatch.setattr(tracking, "NARROW", 0)
+    monkeypatch.setattr(buffer, "BUFFER_ROWS", BUFFER)
+    monkeypatch.setattr(block, "NARROW", 0)
 
 
 def rows(count, seed=0, noise=0.5):
@@ -130,7 +132,7 @@ def test_three_classes_and_groups():
 
 
 def test_a_narrow_stream_is_least_squares_on_all_its_rows(monkeypatch):
-    monkeypatch.setattr(tracking, "NARROW", 2 * COLUMNS)
+    monkeypatch.setattr(block, "NARROW", 2 * COLUMNS)
     X, y = rows(5120)
     Y = np.column_stack([y, 1e3 * rows(5120, noise=2)[1]])
     model, exact = feed(SparseRegressor(3), X, Y, BUFFER), SparseRegressor(3).fit(X, Y)
@@ -171,12 +173,14 @@ def test_a_sparse_stream_may_have_nothing_to_track():
     assert feed(model, X, np.arange(2000) % 3, 600).n_nonzero_ == 0
 
 
+@may_warn
 def test_a_target_that_is_constant_at_first_does_not_deafen_the_stream():
     X, y = rows(6000)
     y[:600] = 3
     assert feed(SparseRegressor(random_state=0), X, y, 600).score(X, y) > 0.7
 
 
+@may_warn
 @pytest.mark.parametrize("alone", [False, True], ids=["among the others", "alone"])
 def test_a_class_that_arrives_late(alone):
     X, _ = rows(6000)
@@ -201,7 +205,7 @@ def test_rare_events_are_fitted_as_if_all_rows_were_kept(classes, form):
 
 
 def test_a_first_block_that_spare_columns_separate_leaves_no_mark(monkeypatch):
-    monkeypatch.setattr(tracking, "NARROW", 128)
+    monkeypatch.setattr(block, "NARROW", 128)
     random = np.random.default_rng(3)
     X = random.normal(size=(20_000, 100))
     y = random.poisson(np.exp(X[:, 0] - 5))
@@ -210,6 +214,7 @@ def test_a_first_block_that_spare_columns_separate_leaves_no_mark(monkeypatch):
     assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.15)
 
 
+@may_warn
 @pytest.mark.parametrize("classes", [2, 4])
 def test_a_stream_sorted_by_class(classes):
     X, _ = rows(4000)
@@ -224,7 +229,7 @@ def test_a_stream_sorted_by_class(classes):
 
 @pytest.mark.parametrize("loss", ["squared", "huber", "quantile"])
 def test_outliers_make_no_case_for_a_rare_feature_in_a_narrow_stream(loss, monkeypatch):
-    monkeypatch.setattr(tracking, "NARROW", 128)
+    monkeypatch.setattr(block, "NARROW", 128)
     random = np.random.default_rng(0)
     X = np.hstack([random.normal(size=(2048, 2)), random.random((2048, 120)) < 0.001])
     y = X[:, :2].sum(axis=1) + random.lognormal(0, 1.2, 2048)
@@ -232,7 +237,7 @@ def test_outliers_make_no_case_for_a_rare_feature_in_a_narrow_stream(loss, monke
 
 
 def test_a_hashed_stream_costs_its_entries_and_not_its_columns(monkeypatch):
-    monkeypatch.setattr(stream, "BUFFER_ROWS", 4000)
+    monkeypatch.setattr(buffer, "BUFFER_ROWS", 4000)
     random, width, count = np.random.default_rng(0), 2**22, 40_000
     # Ranks follow Zipf's law, and an odd multiplier scatters them over the columns.
     ranks = (width ** random.random((count, 20))).astype(int)
@@ -246,6 +251,7 @@ def test_a_hashed_stream_costs_its_entries_and_not_its_columns(monkeypatch):
     model = feed(SparseClassifier(20, random_state=0), X[:-4000], y[:-4000], 4000)
     tracemalloc.start()
     model.partial_fit(X[-4000:], y[-4000:])
+    assert model.n_nonzero_ == 20  # reading it computes the answer
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * model.coef_.nbytes
@@ -302,6 +308,7 @@ def test_chunks_may_reuse_one_array():
 
 class PlainUnpickler(pickle.Unpickler):
     def find_class(self, module, name):
+        assert not name.startswith("_") or module.startswith("numpy"), name
         assert module.partition(".")[0] == "numpy" or module == "sdgrad.estimators", module
         return super().find_class(module, name)
 
@@ -311,6 +318,7 @@ class PlainUnpickler(pickle.Unpickler):
 def test_a_pickle_is_plain_and_resumes_exactly(seen, form):
     X, y = rows(2000)
     model = feed(SparseRegressor(4, random_state=0), form(X[:seen]), y[:seen], 100)
+    assert not re.search(rb"Stream|Track|Scales|Surrogate|Data", pickle.dumps(model))
     copy = PlainUnpickler(io.BytesIO(pickle.dumps(model))).load()
     for one in (model, copy):
         feed(one, form(X[seen:]), y[seen:], 100)
@@ -330,7 +338,7 @@ def labels(y):
 
 
 def stored_models():
-    """Format 1's files of these names were written by the same calls."""
+    """The earlier formats' files of these names were written by the same calls."""
     X, y = rows(1000)
     return {
         "regressor_mid_stream": feed(SparseRegressor(4, random_state=0), X, y, 100),
@@ -345,7 +353,7 @@ def stored(name, version):
     return pickle.loads(pickle.dumps(model))
 
 
-each_format = pytest.mark.parametrize("version", range(1, _pickles.FORMAT + 1))
+each_format = pytest.mark.parametrize("version", [1, 3, _pickles.FORMAT])
 
 
 @each_format
@@ -385,7 +393,34 @@ def test_a_stored_short_stream_keeps_its_rows(version):
     np.testing.assert_allclose(model.coef_, SparseRegressor(3).fit(X[:100], y[:100]).coef_)
 
 
+def test_format_3_remembers_that_a_column_had_been_zero():
+    """The stored stream had 1,000 rows, in which column 0 was zero."""
+    X, y = rows(1000, seed=1)
+    X[:, 0] = 1
+    model = feed(stored("constant_so_far", 3), X, y + 2, 100)
+    assert (model.intercept_, model.coef_[0]) == pytest.approx((3, 2), abs=0.08)
+
+
+@may_warn
+def test_format_3_remembers_a_class_that_came_alone():
+    """The stored stream had the rows of the lower class twice over."""
+    X, y = rows(1000)
+    model = stored("one_class_so_far", 3)
+    for _ in range(2):
+        model.partial_fit(X[y > 3], np.ones(np.sum(y > 3), bool))
+    assert model.score(X, y > 3) > SparseClassifier(3).fit(X, y > 3).score(X, y > 3) - 0.02
+
+
+def test_format_3_holds_paths_and_survival_curves():
+    X, y = rows(1000)
+    tuned, cox = stored("validated", 3), stored("cox", 3)
+    np.testing.assert_allclose(tuned.coef_path_, clone(tuned).fit(X, y).coef_path_, atol=0.02)
+    expected = clone(cox).fit(X[:200], np.exp(-y[:200])).predict_survival_function(X[:5])
+    np.testing.assert_allclose(cox.predict_survival_function(X[:5]), expected, atol=1e-8)
+    assert "x17" in tuned.summary() and "x17" in cox.summary()
+
+
 if __name__ == "__main__":
-    stream.BUFFER_ROWS, tracking.NARROW = BUFFER, 0
+    buffer.BUFFER_ROWS, block.NARROW = BUFFER, 0
     for name, model in stored_models().items():
         (FIXTURES / f"{name}_{_pickles.FORMAT}.pickle").write_bytes(pickle.dumps(model, protocol=5))

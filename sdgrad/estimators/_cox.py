@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_array, check_consistent_length, colum
 
 from sdgrad.estimators import _inputs
 from sdgrad.estimators._base import SparseModel
-from sdgrad.estimators._losses.cox import Cox
-from sdgrad.estimators._solver.task import Data, Frame
+from sdgrad.estimators._datafits.cox import Cox
+from sdgrad.estimators._solvers.task import Data, Scaling
 
 _FORMS = (
     "Pass a record array or data frame of (event, time), with event True where it was observed "
@@ -17,54 +17,10 @@ _FORMS = (
 )
 
 
-class SparseCox(SparseModel):
-    """Cox's model of survival, `hazard = baseline(t) * exp(X @ coef_)`, with few features.
-
-    The coefficients maximise the partial likelihood on their support, with Efron's treatment of
-    ties. `y` is a record array of `(event, time)` as in scikit-survival, or two such columns, or
-    just the times if none is censored.
-
-    Args:
-        n_nonzero: How many features to keep, or how many groups if `groups` is given.
-            `"auto"` chooses by the extended Bayesian information criterion.
-        groups: A label for each feature. Features that share one enter and leave together.
-        max_iter: The most rounds in a search for the support. Each round reads X once.
-        random_state: Seeds the rows sampled from large data.
-        always_keep: Features that stay in the model and do not count towards `n_nonzero`, as
-            indices, column names or a mask.
-        positive: Whether the coefficients must be non-negative.
-
-    Attributes:
-        coef_: The logarithms of the hazard ratios, of shape `(n_features,)`.
-        standard_errors_: Lin and Wei's standard errors of `coef_`, conditional on the support.
-        event_times_: The distinct times of the events, where the curves step.
-        support_: The indices of the features with non-zero coefficients.
-        n_nonzero_: How many features or groups those are, besides `always_keep`.
-        n_iter_: The rounds that the fit took.
-
-    Examples:
-        >>> import numpy as np
-        >>> random = np.random.default_rng(0)
-        >>> X = random.normal(size=(300, 1000))
-        >>> life = random.exponential(np.exp(X[:, 500] - X[:, 7]))
-        >>> y = np.rec.fromarrays([life < 2, life.clip(max=2)], names="event,time")
-        >>> SparseCox().fit(X, y).support_
-        array([  7, 500])
-    """
+class Survival(SparseModel):
+    """Fits times to an event, and predicts risks and curves."""
 
     fit_intercept = False  # the baseline hazard takes its place
-
-    def __init__(
-        self,
-        n_nonzero: int | str = "auto",
-        *,
-        groups: Any = None,
-        max_iter: int = 100,
-        random_state: Any = None,
-        always_keep: Any = None,
-        positive: bool = False,
-    ) -> None:
-        self._set_parameters(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array, a data frame, a sparse matrix or a memory map, forgetting the past."""
@@ -78,7 +34,7 @@ class SparseCox(SparseModel):
             data = Data(X, events[:, None].astype(float), weights, offset)
             self._fit(Cox(times), data)
             task = self._task(Cox(times))
-            loss, _ = Cox(times).prepared(Frame.of(task, data).rows(task, data))
+            loss, _ = Cox(times).prepared(Scaling.of(task, data).rows(task, data))
             self.event_times_ = np.unique(times[events & (weights > 0)])
             self._log_hazards = loss.log_hazards(self._linear(X))
         return self

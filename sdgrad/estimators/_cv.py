@@ -1,6 +1,5 @@
-"""Estimators that choose their size and a shrinkage for prediction."""
+"""Choosing a size and a shrinkage for prediction, and showing the path."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from sdgrad import _extras
 from sdgrad.estimators import _inputs
 from sdgrad.estimators._base import SparseModel
-from sdgrad.estimators._classifier import Classifier
-from sdgrad.estimators._regressor import Regressor
-from sdgrad.estimators._solver.path import cross_validate
-from sdgrad.estimators._solver.task import Data, Solution, Task
+from sdgrad.estimators._solvers.path import cross_validate
+from sdgrad.estimators._solvers.task import Data, Solution, Task
 
 # Ridges and thresholds, mildest first. A threshold suits many weak features, and a heavy ridge
 # correlated ones; cross-validation cannot tell finer steps apart.
@@ -132,78 +129,3 @@ def _checked(shrinkages: Any) -> np.ndarray:
             f"threshold from 0 to 1, not {shrinkages!r}."
         )
     return np.unique(pairs, axis=0)
-
-
-class SparseRegressorCV(Validated, Regressor):
-    """`SparseRegressor` with its size, and a shrinkage, chosen by cross-validation.
-
-    For each shrinkage, the support grows along one warm-started path. Each size takes the heaviest
-    shrinkage within a standard error of its best held-out loss, and the best size is kept.
-    Parameters and attributes that are not listed here are those of `SparseRegressor`.
-
-    Args:
-        max_nonzero: The largest size to try. The path ends earlier once growth no longer helps.
-        shrinkages: The ridges to try, or pairs `(ridge, threshold)`. A ridge is relative to a
-            feature's own curvature: at 1, a lone coefficient is halved, and one that is mostly
-            zero is shrunk more. A threshold takes that share of the best excluded feature's score
-            from each score: at 1, that is the lasso's shrinkage.
-        cv: A number of shuffled folds, a scikit-learn splitter, or pairs of row indices.
-        random_state: Seeds the folds. Without it they are always the same.
-
-    Attributes:
-        shrinkage_: The chosen ridge and threshold.
-        sizes_, shrinkages_: Those that were tried.
-        cv_losses_: The mean held-out loss less the empty model's, by shrinkage, size and fold.
-        coef_path_: `coef_` at each of `sizes_`, with the chosen shrinkage.
-
-    Examples:
-        >>> from sklearn.datasets import load_diabetes
-        >>> model = SparseRegressorCV().fit(*load_diabetes(return_X_y=True))
-        >>> model.sizes_
-        array([ 1,  2,  3,  4,  5,  6,  8, 10])
-    """
-
-    def __init__(
-        self,
-        max_nonzero: int | None = None,
-        *,
-        shrinkages: Any = None,
-        cv: Any = 5,
-        loss: str = "squared",
-        activation: Callable[[Any], Any] | None = None,
-        groups: Any = None,
-        fit_intercept: bool = True,
-        random_state: Any = None,
-        always_keep: Any = None,
-        positive: bool = False,
-        quantile: float = 0.5,
-    ) -> None:
-        self._set_parameters(locals())
-
-
-class SparseClassifierCV(Validated, Classifier):
-    """`SparseClassifier` with its size, and a shrinkage, chosen by cross-validated log loss.
-
-    The parameters and attributes that it adds are those of `SparseRegressorCV`. A number of folds
-    is stratified.
-
-    Examples:
-        >>> from sklearn.datasets import load_breast_cancer
-        >>> X, y = load_breast_cancer(return_X_y=True)
-        >>> SparseClassifierCV().fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > 0.94
-        True
-    """
-
-    def __init__(
-        self,
-        max_nonzero: int | None = None,
-        *,
-        shrinkages: Any = None,
-        cv: Any = 5,
-        groups: Any = None,
-        fit_intercept: bool = True,
-        random_state: Any = None,
-        always_keep: Any = None,
-        positive: bool = False,
-    ) -> None:
-        self._set_parameters(locals())

@@ -10,9 +10,10 @@ from scipy import sparse
 from sklearn.utils.validation import check_array
 
 from sdgrad import _compat
-from sdgrad.estimators._losses.squared import Activation
-from sdgrad.estimators._matrix import tiles
-from sdgrad.estimators._matrix.design import NotFiniteError
+from sdgrad.estimators._datafits.base import Loss
+from sdgrad.estimators._datafits.squared import Activation
+from sdgrad.estimators._design import tiles
+from sdgrad.estimators._design.design import NotFiniteError
 
 _LARGEST = 1e150  # a value whose square, summed over rows, is still finite
 _TRIED = np.linspace(-8, 8, 257)  # where an activation is checked
@@ -95,6 +96,20 @@ def _is_nat(values: np.ndarray) -> np.ndarray:
     return np.reshape(found, values.shape)
 
 
+def check_categories(X: Any) -> None:
+    """Refuse a data frame's categorical column, whose labels may look like numbers."""
+    if not (hasattr(X, "columns") and hasattr(X, "iloc")):
+        return
+    for name, dtype in X.dtypes.items():
+        # Two labels that are 0 and 1 are already their own dummy.
+        if dtype.name == "category" and not set(dtype.categories) <= {0, 1}:
+            raise ValueError(
+                f"Column {name!r} of X is categorical. Encode it, for example with "
+                "pandas.get_dummies or OneHotEncoder; or, if its labels really are amounts, "
+                "convert it with astype(float)."
+            )
+
+
 def check_frame(X: Any) -> None:
     """Name the column of a data frame, if any, for which it cannot be read as numbers."""
     if not (hasattr(X, "columns") and hasattr(X, "iloc")):
@@ -163,13 +178,25 @@ def check_groups(groups: Any, features: int) -> np.ndarray | None:
     """Each column's group, numbered from 0."""
     if groups is None:
         return None
+    if isinstance(groups, list | tuple) and any(map(_is_missing, np.array(groups, object).flat)):
+        groups = np.array(groups, object)  # among text, NumPy would write NaN as "nan"
     groups = np.asarray(groups)
     if groups.shape != (features,):
         raise ValueError(
             f"groups needs one label for each of the {features} features, "
             f"but has shape {groups.shape}."
         )
+    labels = groups.tolist() if groups.dtype.kind in "fmMO" else []
+    if missing := [place for place, label in enumerate(labels) if _is_missing(label)]:
+        raise ValueError(
+            f"groups has a missing label for feature {missing[0]}. "
+            "Give a feature that is in no group a label of its own."
+        )
     return np.unique(groups, return_inverse=True)[1]
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label
 
 
 def check_kept(always_keep: Any, features: int, names: np.ndarray | None) -> np.ndarray:
@@ -224,6 +251,12 @@ def on_host(activation: Callable[[Any], Any]) -> Activation:
         return result[: values.size].reshape(values.shape)
 
     return apply
+
+
+def activation_values(loss: Loss) -> np.ndarray:
+    """Values by which to know the same activation again, in another object or after a pickle."""
+    activation = getattr(loss, "activation", None)
+    return np.zeros(0) if activation is None else activation(_TRIED).astype(np.float32)
 
 
 def check_activation(activation: Any) -> Activation | None:

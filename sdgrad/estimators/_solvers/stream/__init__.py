@@ -1,0 +1,1 @@
+"""Learning from chunks in bounded memory. `buffer.py` is the entry, and `update.py` the method."""

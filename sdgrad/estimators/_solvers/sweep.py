@@ -1,0 +1,294 @@
+"""Adding, dropping and swapping columns in a quadratic model of the objective."""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+
+from sdgrad.estimators._solvers.algebra import COLLINEAR, TINY, Factor, diagonals
+from sdgrad.estimators._solvers.task import KEPT
+
+_JITTER = COLLINEAR / 10  # keeps every pivot positive
+_GROUP_JITTER = 1e-10  # a group brings its collinear columns along, as one-hot codes do
+_PENDING = 32  # rank-one updates that are applied together, as one matrix product
+_DEPTHS = 3, 8  # the least and most units in a detour; between those, a quarter of the support
+_PAIRED = 0.9  # above this squared correlation, two columns may help only together
+
+
+def rounded(scores: np.ndarray) -> np.ndarray:
+    """Scores cut to seven digits, so that ties go to the first column whatever the rounding."""
+    mantissa, exponent = np.frexp(scores)
+    return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent)
+
+
+def first_best(scores: np.ndarray) -> int:
+    """The first position whose score is the largest, to seven digits."""
+    best = scores.max()
+    return int((scores >= best - abs(best) * np.finfo(np.float32).eps).argmax())
+
+
+def most_moves(size: int) -> int:
+    """Far more than an exchange needs: rounding must not make it circle for ever."""
+    return 4 * size + 16
+
+
+def _quadratic_forms(blocks: np.ndarray, sides: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """|sᵀ B⁻¹ s| for a stack of semidefinite blocks, where no pivot counts as below its floor."""
+    blocks = blocks * np.sign(np.einsum("...ii", blocks))[..., None, None]
+    scale = np.maximum(np.einsum("...ii->...i", blocks), floors) ** -0.5
+    values, vectors = np.linalg.eigh(np.nan_to_num(blocks * scale[..., None] * scale[..., None, :]))
+    along = ((sides * scale)[..., None, :] @ vectors)[..., 0, :]
+    least = (floors * scale**2).min(axis=-1, keepdims=True)
+    return (along**2 / np.maximum(values, least)).sum(axis=-1)
+
+
+class Sweep:
+    """The sweep operator on each output's Hessian, or on one that they share.
+
+    With the support S swept, the matrix holds -H_SS⁻¹, the regression H_SS⁻¹ H_SN of the other
+    columns on S, and their residual covariance. `values` holds the best coefficients on S and
+    the residual correlations off it. Columns enter and leave by the units in `labels`, and if
+    `positive` they enter only upwards. `precision` turns each output's gains to log-likelihood.
+    """
+
+    def __init__(
+        self,
+        gradient: np.ndarray,
+        hessians: np.ndarray,
+        coef: np.ndarray,
+        inside: np.ndarray,
+        labels: np.ndarray,
+        precision: np.ndarray,
+        positive: bool,
+    ) -> None:
+        free = np.flatnonzero(labels != KEPT)
+        free = free[np.argsort(labels[free], kind="stable")]
+        self.labels, starts, self.widths = np.unique(
+            labels[free], return_index=True, return_counts=True
+        )
+        self._free, self._starts, self._first = free, starts, free[starts]
+        self.grouped = bool((self.widths > 1).any())
+        self._halved, self._positive = precision / 2, positive
+
+        self._initial = np.maximum(diagonals(hessians), TINY)
+        self._jitter = _GROUP_JITTER if self.grouped else _JITTER
+        diagonals(hessians)[:] = self._initial * (1 + self._jitter)
+        swept = np.flatnonzero(inside)
+        rows = hessians[:, swept]
+        factor = Factor(rows[:, :, swept])
+        regression = factor.apply(rows)
+        hessians -= rows.mT @ regression
+        regression[:, :, swept] = -factor.inverse()
+        hessians[:, swept] = regression
+        hessians[:, :, swept] = regression.mT
+        self._matrix, self._diagonal = hessians, diagonals(hessians).copy()
+        self._left, self._right = np.zeros((2, len(hessians), _PENDING, inside.size))
+        self._pending = 0
+        slack = gradient[swept]
+        self.values = np.where(inside, coef.T, -gradient.T) + (slack.T[:, None] @ regression)[:, 0]
+        self.inside = inside.copy()
+        self._barred = np.zeros(inside.size, bool)
+        # How many times dearer than this model says it really is to drop each unit.
+        self.surcharge = np.ones(self.labels.size)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Whether each unit is on the support."""
+        return self.inside[self._first]
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.present))
+
+    def copy(self) -> "Sweep":
+        other = copy(self)
+        for name in ("_matrix", "_diagonal", "_left", "_right", "values", "inside"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
+
+    def members(self, unit: int) -> np.ndarray:
+        return self._free[self._starts[unit] : self._starts[unit] + self.widths[unit]]
+
+    def removal(self, unit: int) -> np.ndarray:
+        """How the coefficients on the support change if a unit is dropped."""
+        members = self.members(unit)
+        if members.size == 1:  # the usual case, and several times as fast
+            column, own = self._column(members[0]), members[0]
+            return (column[:, self.inside].T * self.values[:, own]) / np.maximum(
+                -column[:, own], TINY
+            )
+        columns = np.stack([self._column(member) for member in members], axis=2)
+        shift = Factor(-columns[:, members]).solve(self.values[:, members].T)
+        return (columns @ shift.T[:, :, None])[:, self.inside, 0].T
+
+    def gains(self) -> np.ndarray:
+        """What the objective gains by adding each absent unit, or loses without a present one."""
+        values = self._allowed() * (self.inside | ~self._barred)
+        ratios = values**2 / np.where(self._usable(), np.abs(self._diagonal), np.inf)
+        worth = (self._halved @ ratios)[self._first]
+        if self.grouped:
+            self._flush()
+            for width in np.unique(self.widths[self.widths > 1]):
+                units = np.flatnonzero(self.widths == width)
+                members = self._free[self._starts[units, None] + np.arange(width)]
+                blocks = self._matrix[:, members[:, :, None], members[:, None, :]]
+                every = np.arange(width)
+                blocks[:, :, every, every] = self._diagonal[:, members]
+                sides = values[:, members, None]
+                gains = _quadratic_forms(blocks, sides[..., 0], self._floors(members))
+                worth[units] = self._halved @ gains
+        return np.where(self.present, worth * self.surcharge, worth)
+
+    def bar(self, units: np.ndarray) -> None:
+        """Let the units in a mask gain nothing by entering."""
+        self._barred[self._free] = units.repeat(self.widths)
+
+    def toggle(self, unit: int) -> None:
+        for member in self.members(unit):
+            self._sweep(member)
+
+    def add(self, count: int, least: float | np.ndarray) -> float:
+        """Add the best unit `count` times, while one gains more than `least`. Returns the gain."""
+        total = 0.0
+        for _ in range(min(count, self.labels.size - self.size)):
+            gains = self.gains()
+            gains = np.where(self.present | ~(gains > least), -1.0, gains)
+            unit = first_best(gains)
+            if gains[unit] < 0:
+                break
+            self.toggle(unit)
+            total += gains[unit]
+        return total
+
+    def drop(self, count: int, most: float | np.ndarray = np.inf) -> float:
+        """Drop the cheapest unit `count` times, while one costs under `most`. Returns the cost."""
+        total = 0.0
+        for _ in range(min(count, self.size)):
+            costs = np.fmax(self.gains(), 0.0)
+            open_ = np.flatnonzero(self.present & (costs < most))
+            if open_.size == 0:
+                break
+            unit = open_[first_best(-costs[open_])]
+            self.toggle(unit)
+            total += costs[unit]
+        return total
+
+    def add_pair(self) -> float:
+        """Add the two similar columns whose difference gains most, if any. Returns the gain."""
+        usable = self._usable()[:, self._first].all(axis=0)
+        units = np.flatnonzero(~self.present & usable & (self.widths == 1))
+        if units.size < 2 or self._positive:
+            return 0.0
+        self._flush()
+        new = self._first[units]
+        spread = np.sqrt(self._diagonal[:, new])
+        likeness = self._matrix[:, new[:, None], new] / spread[:, :, None] / spread[:, None, :]
+        one, other = np.nonzero(np.triu(likeness[0] ** 2 > _PAIRED, 1))
+        if one.size == 0:
+            return 0.0
+        likeness, scores = likeness[:, one, other], self.values[:, new] / spread
+        left = 1 - likeness**2
+        left[left * self._diagonal[:, new[other]] <= COLLINEAR * self._initial[:, new[other]]] = (
+            np.inf
+        )
+        second = (scores[:, other] - likeness * scores[:, one]) ** 2 / left
+        gains = self._halved @ (scores[:, one] ** 2 + second)
+        best = first_best(np.where(np.isfinite(left).all(axis=0), gains, -1.0))
+        if not np.isfinite(left[:, best]).all():
+            return 0.0
+        self.toggle(units[one[best]])
+        self.toggle(units[other[best]])
+        return float(gains[best])
+
+    def swaps(self, count: int) -> Iterator[tuple[float, int, int]]:
+        """The gain, entering unit and leaving unit of the best swaps, one per entering unit."""
+        present = self.present
+        if self.grouped or present.all() or not present.any():
+            return
+        self._flush()
+        leaving, entering = np.flatnonzero(present), np.flatnonzero(~present)
+        old, new = self._first[leaving], self._first[entering]
+        variance = np.where(self._usable()[:, new], self._diagonal[:, new], np.inf)[:, None, :]
+        regression = self._matrix[:, old][:, :, new]
+        coef = self._allowed()[:, None, new] / variance
+        costs = (self.values[:, old, None] - regression * coef) ** 2
+        costs /= np.maximum(regression**2 / variance - self._diagonal[:, old, None], TINY)
+        costs = np.einsum("k,kij,i->ij", self._halved, costs, self.surcharge[leaving])
+        gains = self._halved @ (coef[:, 0] * self.values[:, new]) - costs.min(axis=0)
+        for best in np.argsort(-rounded(gains), kind="stable")[:count]:
+            yield gains[best], entering[best], leaving[first_best(-costs[:, best])]
+
+    def descend(self, least: float, detours: bool = True) -> None:
+        """Sweep units until no exchange gains more than `least`, keeping their number."""
+        depths = self.depths() if detours else [0]
+        for _ in range(most_moves(self.size)):
+            swap = next(self.swaps(1), None)
+            if swap is not None and swap[0] > least:
+                self.toggle(swap[1])
+                self.toggle(swap[2])
+            elif not any(self._detour(depth, least) for depth in depths):
+                return
+
+    def depths(self) -> list[int]:
+        """How many units a detour adds and then drops: negative to drop first, zero for a pair."""
+        depth = int(np.clip(self.size // 4, *_DEPTHS))
+        return [1, -1, depth, -depth, 0] if self.grouped else [depth, -depth, 0]
+
+    def wander(self, depth: int, least: float) -> float:
+        """Change the size by `depth` and come back. Returns the gain."""
+        size = self.size
+        if depth < 0:
+            return -self.drop(-depth) + self.add(size - self.size, 0.0)
+        return (self.add(depth, least) if depth else self.add_pair()) - self.drop(self.size - size)
+
+    def _detour(self, depth: int, least: float) -> bool:
+        """Keep a detour only if it pays: some columns help only together."""
+        before = self.present
+        gain = self.wander(depth, least)
+        changed = np.flatnonzero(before != self.present)
+        if changed.size and gain > least:
+            return True
+        for unit in sorted(changed, key=lambda unit: before[unit]):
+            self.toggle(int(unit))
+        return False
+
+    def _floors(self, members: np.ndarray) -> np.ndarray:
+        """The least size of these columns' pivots."""
+        initial = self._initial[:, members]
+        return np.where(self.inside[members], 1 / (2 * initial), self._jitter * initial)
+
+    def _allowed(self) -> np.ndarray:
+        return np.maximum(self.values, 0.0) if self._positive else self.values
+
+    def _usable(self) -> np.ndarray:
+        return self.inside | (self._diagonal > COLLINEAR * self._initial + TINY) & ~self._barred
+
+    def _column(self, index: int) -> np.ndarray:
+        left, right = self._left[:, : self._pending], self._right[:, : self._pending]
+        column = self._matrix[:, index] - (left[:, None, :, index] @ right)[:, 0]
+        column[:, index] = self._diagonal[:, index]
+        return column
+
+    def _sweep(self, index: int) -> None:
+        if self._pending == _PENDING:
+            self._flush()
+        sign = -1.0 if self.inside[index] else 1.0
+        column = self._column(index)
+        initial = self._initial[:, index]
+        smallest = 1 / (2 * initial) if self.inside[index] else self._jitter * initial
+        pivot = sign * np.maximum(sign * column[:, index], smallest)
+        column[:, index] = pivot - sign
+        ratio = column / pivot[:, None]
+        value = self.values[:, index].copy()
+        self.values -= ratio * value[:, None]
+        self.values[:, index] = sign * value / pivot
+        self._diagonal -= ratio * column
+        self._diagonal[:, index] = -1 / pivot
+        self._left[:, self._pending], self._right[:, self._pending] = column, ratio
+        self._pending += 1
+        self.inside[index] ^= True
+
+    def _flush(self) -> None:
+        if self._pending:
+            self._matrix -= self._left[:, : self._pending].mT @ self._right[:, : self._pending]
+            self._pending = 0
