@@ -69,6 +69,9 @@ class ElasticNet(Penalty):
 
         return _unless_exempt(self.exempt, change, point)
 
+    def check(self, params: Tree) -> None:
+        self.exempt.over(params)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)

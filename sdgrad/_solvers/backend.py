@@ -86,11 +86,22 @@ class Host:
 
     def signs(self, shape: tuple[int, ...]) -> Array:
         """Pseudo-random signs that are the same in every run."""
-        return np.random.default_rng(0).integers(2, size=shape, dtype=np.int8) * np.int8(2) - 1
+        count = int(np.prod(shape))
+        bits = np.unpackbits(
+            np.frombuffer(np.random.default_rng(0).bytes(-(-count // 8)), np.uint8)
+        )
+        return (2 * bits[:count].view(np.int8) - 1).reshape(shape)
 
     def subtract_product(self, matrix: Array, left: Array, right: Array) -> Array:
         """matrix − leftᵀ·right, for a caller that has no more use for the old matrix."""
         return scipy.linalg.blas.dgemm(-1.0, right, left, 1.0, matrix.T, 1, overwrite_c=True).T
+
+    def leading_eigenvectors(self, matrix: Array, count: int) -> Array:
+        """Of a symmetric matrix, as columns."""
+        wanted = len(matrix) - count, len(matrix) - 1
+        if not count or not np.isfinite(matrix).all():
+            return np.eye(len(matrix), count, dtype=matrix.dtype)
+        return scipy.linalg.eigh(matrix, subset_by_index=wanted, check_finite=False)[1]
 
     def cholesky(self, matrix: Array) -> Array:
         """The upper triangular R with RᵀR = matrix, or NaN if there is none."""
@@ -159,6 +170,9 @@ class Traced(Host):
 
     def subtract_product(self, matrix: Array, left: Array, right: Array) -> Array:
         return matrix - left.T @ right
+
+    def leading_eigenvectors(self, matrix: Array, count: int) -> Array:
+        return jnp.linalg.eigh(matrix)[1][:, -count:]
 
     def cholesky(self, matrix: Array) -> Array:
         return jnp.linalg.cholesky(matrix, upper=True)

@@ -23,13 +23,17 @@ from sdgrad._solvers.full_batch.curvature import Curvature, Face, measure_accura
 from sdgrad._solvers.full_batch.preconditioner import Scaling
 from sdgrad._solvers.full_batch.problem import Point, Problem
 
-# The gap may be this part of the decrease from the start, and of the objective. For least squares
-# that is a tenth of the noise floor, which is F·coefficients/rows, up to 10⁴ rows a coefficient.
+# The gap may be this part of the decrease from the start, and of the objective F.
 RELATIVE_GAP = 1e-5
+# For least squares the noise floor is F·coefficients/rows. Where a thousandth of that is larger, the
+# second bound rises to it, by at most this factor.
+_NOISE_SHARE, _MOST_RELAXATION = 1e-3, 10
 # Rounding the loss, or the answer, is forgiven up to this many units in the last place.
 _ROUNDING = 4
 # But rounding the answer may not cost more than this part of its own effect, ½·xᵀHx.
 _LARGEST_ROUNDING = 1e-6
+# Smoothing over this many rounding errors is forgiven, up to this part of the decrease.
+_NARROWEST, _LARGEST_SMOOTHING = 400, 5e-5
 # Curvature that has not been measured is taken to be this much flatter than any that has.
 _UNSEEN_FLATNESS = 1e-2
 # `tol` is met if this many times the estimated error is within it.
@@ -55,7 +59,9 @@ class Verdict(NamedTuple):
 def scale(problem: Problem, criteria: Criteria, objective: Array) -> Array:
     """What a gap is measured against. It stays positive as a loss without noise falls to 0."""
     xp, decrease = problem.xp, abs(criteria.start - objective)
-    return xp.maximum(xp.minimum(decrease, abs(objective)), problem.eps**1.5 * decrease)
+    noise = _NOISE_SHARE * problem.size / problem.loss.form.rows
+    size = min(max(noise / RELATIVE_GAP, 1), _MOST_RELAXATION) * abs(objective)
+    return xp.maximum(xp.minimum(decrease, size), problem.eps**1.5 * decrease)
 
 
 def _tolerance(
@@ -102,7 +108,11 @@ def _verdict(
     rounding = problem.gradient_noise(point) * xp.sqrt((diagonal * x) @ x)
     worse = ~(objective <= criteria.start + tolerance + rounding)
     sound = problem.term.contains(x, problem.eps) & ~worse
-    status = xp.where(sound & (gap <= tolerance), int(Status.NOISE_FLOOR), int(Status.STALLED))
+    # Kinks cannot be narrowed to less than a few hundred times the rounding error of the margins.
+    narrowest = _NARROWEST**2 * problem.eps**2 * (diagonal * x) @ x
+    excused = xp.minimum(narrowest, _LARGEST_SMOOTHING * abs(criteria.start - objective))
+    passed = sound & (gap - xp.minimum(smoothing, excused) <= tolerance)
+    status = xp.where(passed, int(Status.NOISE_FLOOR), int(Status.STALLED))
     if criteria.tol is not None:
         error, size = (xp.linalg.norm(v) for v in (problem.lift(x, step[None]), problem.answer(x)))
         met = sound & (_TOLERANCE_MARGIN * error <= criteria.tol * size)
@@ -125,9 +135,11 @@ def with_hessian(
     face = Face.of(term.on(index), curvature.root, x[index], gradient[index], problem.eps)
     step, decrement = face.newton_step(backend, problem.gradient_noise(point))
     # Nothing bounds the gap along a free direction that has a slope and no curvature.
-    unbounded = (
-        ((curvature.flat @ face.basis**2) > (~curvature.flat @ face.basis**2)) * face.residual
-    ).any()
+    flat = curvature.flat @ face.basis**2 > ~curvature.flat @ face.basis**2
+    invisible = _ROUNDING * problem.eps * abs(objective) * xp.linalg.norm(face.basis, axis=0)
+    unbounded = (flat & (abs(face.residual) > invisible)).any()
+    unbounded |= curvature.shift > problem.eps**0.5  # More than rounding: the loss is not convex.
+    decrement = decrement / xp.where(curvature.accurate, 1, _UNSEEN_FLATNESS)
     decrement = xp.where(unbounded, np.inf, decrement + face.gain)
     if len(index) < problem.size:
         steps = 1 / term.pooled(diagonal)
@@ -135,7 +147,7 @@ def with_hessian(
         decrement += xp.maximum(gradient @ (x - z) - term.change(x, z), 0) / _UNSEEN_FLATNESS
 
     def effect() -> Array:
-        return ((curvature.root @ x[index]) ** 2).sum() / 2
+        return ((curvature.root @ (x[index] * ~curvature.flat)) ** 2).sum() / 2
 
     own = problem.spread(index, curvature.diagonal * ~curvature.flat)
     tolerance = _tolerance(problem, criteria, point, own, effect)

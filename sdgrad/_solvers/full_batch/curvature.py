@@ -7,44 +7,55 @@ such as a year are flatter. So it is measured in the basis that whitened the las
 
 This is the iterated Cholesky QR of Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted
 Cholesky QR for computing the QR factorization of ill-conditioned matrices", 2020. Its error is that
-of R, not of H. Where the factorisation fails, the diagonal is raised until it does not.
+of R, not of H. Where H is indefinite, if only by rounding, δ is raised until C exists.
 """
 
 from typing import NamedTuple
 
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.full_batch.problem import Problem
-from sdgrad._solvers.full_batch.terms import Separable, Smooth, Term
+from sdgrad._solvers.full_batch.terms import Proximal, Separable, Smooth, Term
 
-# δ = (this·eps)². Rounding the columns alone changes the curvature by eps² of its diagonal.
+# The least δ is (this·eps)². Rounding the columns alone changes the curvature by eps² of its diagonal.
 _RESOLVED_ULPS = 30
 # A measurement is accurate if its pivots keep this many times the jitter that rounding needs.
-_ACCURATE_PIVOT = 1e3
+_ACCURATE_PIVOT = 100
 # Each measurement gains the digits of one more product, so three reach δ from any start.
 _MOST_MEASUREMENTS = 3
-_JITTER_GROWTH, _LARGEST_JITTER = 30, 1e4
+# δ rises by this factor at a time. At the largest, only the diagonal is left of H.
+_SHIFT_GROWTH, _LARGEST_SHIFT = 30, 1e4
 
 
 class Curvature(NamedTuple):
     index: Array
     """The coordinates of the working set."""
     root: Array
+    shift: Array
+    """δ."""
     damping: Array
     """What was added to H's diagonal."""
     flat: Array
     """Whether a coordinate showed no curvature, so that its last scale stands in."""
+    noise: Array
+    """The curvature that a coordinate must exceed, to be more than rounding error."""
     accurate: Array
 
     @staticmethod
     def guess(backend: Backend, index: Array, diagonal: Array) -> "Curvature":
         xp = backend.xp
-        return Curvature(
-            index, xp.diag(xp.sqrt(diagonal)), diagonal, diagonal > 0, xp.asarray(False)
-        )
+        root, flat = xp.diag(xp.sqrt(diagonal)), diagonal > 0
+        return Curvature(index, root, xp.zeros(()), diagonal, flat, 0 * diagonal, xp.asarray(False))
 
     @property
     def diagonal(self) -> Array:
         return (self.root**2).sum(0)
+
+
+class _Attempt(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    shift: Array
+    jitter: Array
+    root: Array
 
 
 def measure(problem: Problem, x: Array, old: Curvature) -> Curvature:
@@ -53,25 +64,34 @@ def measure(problem: Problem, x: Array, old: Curvature) -> Curvature:
     whitened = problem.hessian(x, old.index, basis)
     whitened = xp.where(xp.isfinite(whitened + whitened.T), (whitened + whitened.T) / 2, 0)
     diagonal = ((whitened @ old.root) * old.root).sum(0)
-    flat = ~(diagonal > _smallest(problem))
-    damping = xp.where(flat, old.diagonal, (_RESOLVED_ULPS * problem.eps) ** 2 * diagonal)
-    whitened = whitened + (basis.T * damping) @ basis
-    scales, least = abs(xp.diag(whitened)), problem.eps * count**0.5
+    # Where terms cancel, as for the intercept of a Cox loss, the curvature is only their rounding
+    # error. A tiny negative value gives that away, and shows its size.
+    cancels = (diagonal < 0) & (-diagonal < problem.eps**0.5 * diagonal.max())
+    noise = xp.maximum(old.noise, cancels * -diagonal / problem.eps**0.5)
+    flat = ~(diagonal > noise + _smallest(problem))
+    last = xp.maximum(xp.where(old.flat, old.damping, old.diagonal), noise)
+    whitened = whitened + (basis.T * flat * (last + abs(diagonal))) @ basis
+    shifted = (basis.T * xp.where(flat, 0, diagonal)) @ basis
+    jitters = problem.eps * count**0.5, problem.eps**0.5
 
-    def factor(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        jitter = _JITTER_GROWTH * state[0]
-        return jitter, backend.cholesky(whitened + xp.diag(jitter * scales))
+    def attempt(old: _Attempt) -> _Attempt:
+        """Each δ is tried with the least jitter that rounding needs, and then with the most."""
+        again = old.count % 2 == 1
+        shift = old.shift * xp.where(again | (old.count == 0), 1, _SHIFT_GROWTH)
+        matrix = whitened + shift * shifted
+        jitter = xp.where(again, jitters[1], jitters[0]) * abs(xp.diag(matrix))
+        return _Attempt(old.count + 1, shift, jitter, backend.cholesky(matrix + xp.diag(jitter)))
 
-    jitter, root = backend.while_loop(
-        lambda state: ~xp.isfinite(state[1].sum()) & (state[0] < _LARGEST_JITTER),
-        factor,
-        (xp.asarray(least / _JITTER_GROWTH), xp.full((count, count), xp.nan)),
+    shift = xp.maximum(old.shift / _SHIFT_GROWTH, (_RESOLVED_ULPS * problem.eps) ** 2)
+    _, shift, jitter, root = backend.while_loop(
+        lambda now: ~xp.isfinite(now.root.sum()) & (now.shift < _LARGEST_SHIFT),
+        attempt,
+        _Attempt(0, shift, diagonal, xp.full((count, count), xp.nan)),
     )
-    accurate = xp.all(
-        xp.diag(root) ** 2 > min(_ACCURATE_PIVOT, problem.eps**-0.5) * jitter * scales
-    )
+    accurate = xp.all(xp.diag(root) ** 2 > min(_ACCURATE_PIVOT, problem.eps**-0.5) * jitter)
     root = xp.where(xp.isfinite(root.sum()), root @ old.root, old.root)
-    return Curvature(old.index, root, damping, flat, accurate)
+    damping = xp.where(flat, last + abs(diagonal), shift * diagonal)
+    return Curvature(old.index, root, shift, damping, flat, noise, accurate)
 
 
 def _smallest(problem: Problem) -> float:
@@ -116,13 +136,15 @@ class Face(NamedTuple):
     """What the objective gains by moving to the face."""
     target: Array
     """The proximal gradient point."""
+    noise: Array
+    """The rounding error that the prox adds to the residual, as in `Problem.gradient_noise`."""
 
     @staticmethod
     def of(term: Term, root: Array, x: Array, gradient: Array, eps: float) -> "Face":
         backend, xp = term.backend, term.backend.xp
         identity = xp.eye(len(x))
         if isinstance(term, Smooth):
-            return Face(identity, root, gradient, xp.zeros(()), x)
+            return Face(identity, root, gradient, xp.zeros(()), x, 0.0)
         steps = 1 / term.pooled((root**2).sum(0))
         u = x - steps * gradient
         z = term.prox(u, steps)
@@ -140,12 +162,14 @@ class Face(NamedTuple):
         along = basis.T @ residual
         within = (steps * along if isinstance(term, Separable) else along) @ along
         gain = gradient @ (x - z) - term.change(x, z) - within
-        return Face(
-            basis, backend.restricted_root(turned, kept, extra), along, xp.maximum(gain, 0), z
-        )
+        factor, noise = backend.restricted_root(turned, kept, extra), 0.0
+        if isinstance(term, Proximal):
+            changed = abs(u - z) > eps * abs(u)
+            noise = eps * xp.linalg.norm(changed * u / steps) / xp.sqrt((root**2).sum(0).mean())
+        return Face(basis, factor, along, xp.maximum(gain, 0), z, noise)
 
     def newton_step(self, backend: Backend, noise: Array) -> tuple[Array, Array]:
         """The step, and the decrease that the quadratic model predicts for it."""
-        whitened = whiten(backend, self.factor, self.residual, noise)
+        whitened = whiten(backend, self.factor, self.residual, noise + self.noise)
         step = -self.basis @ backend.solve_triangular(self.factor, whitened)
         return step, whitened @ whitened / 2

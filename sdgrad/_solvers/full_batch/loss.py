@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,32 +20,42 @@ from sdgrad.oracles import _factored, _matrices
 from sdgrad.oracles._matrices import Sparse
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     """The shapes and dtypes of the parameters, which a flat vector stands for."""
 
     structure: Any
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    specifications: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @staticmethod
     def of(params: Tree) -> "Layout":
         leaves, structure = jax.tree.flatten(params)
-        return Layout(structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+        return Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    @functools.cached_property
+    def leaves(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*each) for each in self.specifications]
 
     @property
     def shapes(self) -> Tree:
         return jax.tree.unflatten(self.structure, self.leaves)
 
-    @property
+    @functools.cached_property
     def sizes(self) -> list[int]:
         return [math.prod(leaf.shape) for leaf in self.leaves]
 
-    @property
+    @functools.cached_property
     def dtype(self) -> Any:
+        """That of the kernels' flat vectors."""
         return _tree.wide_dtype(self.leaves)
+
+    @functools.cached_property
+    def eps(self) -> float:
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves if leaf.size)
 
     def pieces(self, flat: Any) -> list[Any]:
         """Cuts the last axis into the leaves' shapes."""
-        ends = np.cumsum(self.sizes)
+        ends = itertools.accumulate(self.sizes)
         return [
             flat[..., end - size : end].reshape(flat.shape[:-1] + leaf.shape)
             for leaf, size, end in zip(self.leaves, self.sizes, ends, strict=True)
@@ -91,9 +102,14 @@ def times(matrix: Any, factor: jax.Array, power: int = 1) -> jax.Array:
     """X·factor for a dense or sparse X, with each entry of X raised to the power."""
     if not isinstance(matrix, Sparse):
         return _tree.matmul(matrix.astype(factor.dtype) ** power, factor)
-    picked = factor.at[matrix.columns].get(mode="fill", fill_value=0)
-    strips = jnp.sum(matrix.values.astype(factor.dtype)[..., None] ** power * picked, axis=1)
-    return jax.ops.segment_sum(strips, strip_rows(matrix), matrix.shape[0], indices_are_sorted=True)
+    # The padding reads a row of zeros, which is twice as fast as masking it.
+    padded = jnp.pad(factor, ((0, 1), (0, 0)))
+    picked = jnp.take(
+        padded[:, 0] if factor.shape[1] == 1 else padded, matrix.columns.ravel(), 0, mode="clip"
+    )
+    values = matrix.values.astype(factor.dtype) ** power
+    strips = jnp.sum(values[..., None] * picked.reshape(*values.shape, -1), axis=1)
+    return jax.ops.segment_sum(strips, strip_rows(matrix), matrix.shape[0], True, mode="clip")
 
 
 def take_columns(matrix: Any, columns: jax.Array) -> jax.Array:

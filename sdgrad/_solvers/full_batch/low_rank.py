@@ -111,7 +111,7 @@ def leading_pairs(backend: Backend, matrix: Array, count: int) -> tuple[Array, A
     xp = backend.xp
     if matrix.shape[0] < matrix.shape[1]:
         return leading_pairs(backend, matrix.T, count)[::-1]
-    right = xp.linalg.eigh(matrix.T @ matrix)[1][:, : -count - 1 : -1]
+    right = backend.leading_eigenvectors(matrix.T @ matrix, count)
     left, values, turn = xp.linalg.svd(matrix @ right, full_matrices=False)
     return left, values, right @ turn.T
 
@@ -161,7 +161,8 @@ def minimize(
         matrix, logs = (each.reshape(matrix_shape(piece.shape)) for each in (piece, xp.log(scales)))
         rows, columns = xp.exp(logs.mean(1) / 2), xp.exp((logs.mean(0) - logs.mean()) / 2)
         rank = min(level, *matrix.shape)
-        left, values, right = leading_pairs(backend, rows[:, None] * matrix * columns, rank)
+        scaled = (rows[:, None] * matrix * columns).astype(layout.dtype)
+        left, values, right = leading_pairs(backend, scaled, rank)
         return left * xp.sqrt(values) / rows[:, None], right * xp.sqrt(values) / columns[:, None]
 
     def factors(x: Array) -> tuple[OnFactors, Array]:
@@ -171,8 +172,12 @@ def minimize(
 
     outer, x = factors(moved.x)
     found = outer.evaluate(x, moved.passes)
-    # Truncation can spoil a good start. A start of lower rank is a saddle point of the factors.
-    own = outer.evaluate(factors(point.x)[1], found.passes)
-    full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(x))
-    found = backend.select(full & ~(found.value < own.value), own, found)
+
+    def prefer_start(found: Point) -> Point:
+        """Truncation can spoil a good start. But one of lower rank is a saddle of the factors."""
+        own = outer.evaluate(factors(point.x)[1], found.passes)
+        full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(x))
+        return backend.select(full & ~(found.value < own.value), own, found)
+
+    found = backend.when(point.x.any(), prefer_start, found)
     return outer, rounds.minimize(outer, found, criteria)

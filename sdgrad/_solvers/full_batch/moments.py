@@ -47,7 +47,8 @@ class Moments(NamedTuple):
     other: Array
     """For each parameter, the curvature that does not come through the margins."""
     shift_invariant: Array
-    """Whether adding a constant to all of a row's margins changes nothing, as in a softmax."""
+    """Whether adding a constant to a row's margins changes nothing, as in a softmax. With
+    one output it is added to all the rows, as in a Cox loss."""
 
 
 def signs(seed: int, shape: tuple[int, ...]) -> Array:
@@ -174,7 +175,7 @@ def moments(loss: Loss, widths: Array, x: Array) -> Moments:
         variances=jnp.pad(variances, ((0, 0), (0, 1))),
         totals=totals,
         other=other,
-        shift_invariant=(len(totals) > 1) & (shifted < _AGREEMENT * jnp.sum(totals)),
+        shift_invariant=shifted < _AGREEMENT * jnp.sum(totals),
     )
 
 

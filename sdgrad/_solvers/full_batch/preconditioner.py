@@ -9,7 +9,7 @@ become worth its cost, their whole covariance. M is inverted by the Sherman–Mo
 
 Any other loss gets a diagonal M from Hessian products with random signs s,
 
-    M ← M·rms(M^(−½)·H·M^(−½)·s),
+    M ← M·mean|M^(−½)·H·M^(−½)·s|,
 
 which is exact for a table lookup (Bradley and Murray, "Matrix-free approximate equilibration",
 2011). The update is shrunk towards a constant by the share of its spread that is only noise.
@@ -28,8 +28,10 @@ from sdgrad._solvers.full_batch.problem import Problem
 _LEAST_VARIANCE = 10
 # A coordinate keeps this part of its last curvature, since its rows may have saturated for a while.
 _INERTIA = 1e-2
-# Two halves of this many probes tell the noise of the estimate from its signal.
+# Two probes tell whether the curvatures differ. If they do, later passes take this many.
 _PROBES = 8
+# Curvatures whose logarithms vary less than this are not worth another pass.
+_BALANCED = 0.5
 # Each pass at least halves the logarithm of the imbalance, so these cover columns 10⁸ apart.
 _MOST_PASSES = 5
 # Whole blocks are kept for up to this many columns, and entries in all (128 MB).
@@ -170,8 +172,16 @@ def measure(
     found = problem.run(moments.moments, x)
     index, squares = found.index, found.totals[:, None] * found.means**2
     other, floor = found.other + ridge, _LEAST_VARIANCE * problem.eps * (squares + found.variances)
+    if design.outputs == 1:
+        # If all margins can shift together, means add no curvature, and an intercept's is rounding.
+        centred = found.shift_invariant
+        other = xp.maximum(
+            other, _scatter(backend, centred * found.totals[0] + 0 * other, index, 0)
+        )
+        found = found._replace(totals=~centred * found.totals, shift_invariant=centred & False)
     variances = found.variances + _gather(backend, other, index, 0)
     # The intercept's own curvature is all in its mean, and `solve` needs no floor for it.
+    squares = found.totals[:, None] * found.means**2
     pivots = _pivots(backend, squares / _positive(problem, xp.maximum(variances, floor)))
     variances = xp.maximum(variances, xp.where(pivots, problem.eps**0.5, 1) * floor)
     diagonal = _positive(problem, xp.maximum(_scatter(backend, other, index, variances), least))
@@ -201,22 +211,31 @@ def _positive(problem: Problem, diagonal: Array) -> Array:
 
 
 def _equilibrate(problem: Problem, x: Array, diagonal: Array) -> Array:
-    backend, xp = problem.backend, problem.xp
-    probes = backend.signs((_PROBES, problem.size))
+    backend, xp, dtype = problem.backend, problem.xp, problem.loss.form.layout.dtype
+    x = x.astype(dtype)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: tuple[Array, Array, Array], probes: int) -> tuple[Array, Array, Array]:
         count, diagonal, _ = state
-        roots = xp.sqrt(diagonal)
-        found = backend.map(lambda s: problem.products(x, (s / roots)[None])[0] / roots, probes)
-        halves = xp.sqrt((found**2).reshape(2, _PROBES // 2, -1).mean(1))
-        logs = xp.log(xp.stack([_positive(problem, half) for half in halves]))
-        centred = logs - logs.mean(1, keepdims=True)
-        signal = xp.maximum((centred[0] * centred[1]).mean(), 0)
-        noise = ((centred[0] - centred[1]) ** 2).mean() / 4
+        units = (diagonal**-0.5).astype(dtype)
+        found = backend.map(
+            lambda signs: abs(problem.products(x, (signs * units)[None])[0]),
+            backend.signs((probes, problem.size)).astype(dtype),
+        )
+        first, second = (units * half.mean(0) for half in (found[::2], found[1::2]))
+        seen = (first > 0) & (second > 0) & (first + second < np.inf)
+        weights = seen.astype(dtype) / xp.maximum(seen.sum(), 1).astype(dtype)
+        first, second = (xp.log(xp.where(seen, half, 1)) for half in (first, second))
+        level = weights @ (first + second) / 2
+        logs = seen * ((first + second) / 2 - level)
+        noise = weights @ (first - second) ** 2 / 4
+        signal = xp.maximum(weights @ logs**2 - noise, 0)
         share = signal / xp.where(signal > 0, signal + noise, 1)
-        # Without noise H is diagonal, and one pass is exact. Nor is a factor of e worth another.
-        settled = (signal < 1) | (noise < problem.eps**0.5)
-        return count + 1, diagonal * xp.exp(logs.mean() + share * centred.mean(0)), settled
+        # With little noise H is nearly diagonal, and one pass is enough.
+        settled = xp.minimum(signal, 10 * noise) < _BALANCED
+        return count + 1, diagonal * xp.exp(level + share * logs), settled
 
-    state = 0, diagonal, xp.asarray(False)
-    return backend.while_loop(lambda s: ~s[2] & (s[0] < _MOST_PASSES), improve, state)[1]
+    def running(state: tuple[Array, Array, Array]) -> Array:
+        return ~state[2] & (state[0] < _MOST_PASSES)
+
+    state = improve((0, diagonal, False), 2)
+    return backend.while_loop(running, lambda now: improve(now, _PROBES), state)[1]

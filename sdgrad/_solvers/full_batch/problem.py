@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sdgrad._solvers.backend import Array, Backend
@@ -50,7 +49,7 @@ class Problem:
     @property
     def eps(self) -> float:
         """The relative rounding error of the parameters."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.loss.form.layout.leaves)
+        return self.loss.form.layout.eps
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

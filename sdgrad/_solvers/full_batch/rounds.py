@@ -24,7 +24,9 @@ SMALL = 256
 # Past this many, a matrix does not pay. A compiled run has one size for all its working sets.
 MOST_SLOTS, _TRACED_SLOTS = 2048, 512
 # A solver aims this far below the check's tolerance. Newton's last steps gain digits cheaply.
-_FIRST_ORDER_MARGIN, _NEWTON_MARGIN = 1e-1, 1e-3
+_FIRST_ORDER_MARGIN, _NEWTON_MARGIN = 0.25, 1e-3
+# After a failed check, they aim lower by this factor.
+_TIGHTENING = 0.1
 # The steps in a round: Newton's, and the fewest and the most of a first-order method.
 _NEWTON_STEPS, _SHORTEST_ROUND, _LONGEST_ROUND = 50, 100, 5000
 # Rounds that halve the gap can cover any range in this many. Two that gain nothing end the run.
@@ -177,8 +179,7 @@ def minimize(
         solved = verdict.gap - verdict.smoothing <= verdict.smoothing
         return state._replace(
             uses_newton=old.uses_newton | uses_newton,
-            accuracy=old.accuracy
-            * xp.where(solved & (verdict.smoothing > 0), 1, _FIRST_ORDER_MARGIN),
+            accuracy=old.accuracy * xp.where(solved & (verdict.smoothing > 0), 1, _TIGHTENING),
             least=xp.minimum(old.least, verdict.gap),
             idle=xp.where(gained, 0, old.idle + 1),
             rounds=old.rounds + 1,

@@ -1,6 +1,6 @@
 """Smoothing the kinks of a loss, such as those of the absolute, quantile and hinge losses.
 
-Each max(a, b) in the loss's trace that depends on the parameters is replaced by
+Each max(a, b) in the loss's trace whose a and b are piecewise linear in the parameters is replaced by
 
     (a + b + √((a − b)² + μ²)) / 2,
 
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 from sdgrad import _compat
@@ -30,10 +31,9 @@ _KINKS = {"abs", "max", "min", "clamp"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ENTRYWISE = {"convert_element_type", "add", "sub", "neg", "not", "mul", "div", "abs", "select_n"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
-_PIECEWISE_LINEAR = _KINKS | {
-    *("add", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type", "copy"),
-    *("reshape", "transpose", "squeeze", "broadcast_in_dim", "concatenate", "pad", "rev"),
-    *("slice", "dynamic_slice", "gather", "jit", "pjit"),
+_CURVED = {
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"),
+    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "sin", "cos", "custom_jvp_call"),
 }
 
 
@@ -54,16 +54,15 @@ class _Value(NamedTuple):
 
 
 def _is_piecewise_linear(jaxpr: Any) -> bool:
-    own = all(step.primitive.name in _PIECEWISE_LINEAR for step in jaxpr.eqns)
+    own = all(step.primitive.name not in _CURVED | {"div"} for step in jaxpr.eqns)
     return own and all(map(_is_piecewise_linear, _compat.subjaxprs(jaxpr)))
 
 
 def _degree(name: str, inputs: Sequence[_Value]) -> _Degree:
     degrees = [each.degree for each in inputs]
     highest, total = max(degrees, default=_Degree.CONSTANT), sum(degrees)
-    linear = name in _PIECEWISE_LINEAR or (name in _PRODUCTS and total == 1)
-    linear |= name == "div" and not degrees[1]
-    return highest if linear or not highest else _Degree.OTHER
+    curved = name in _CURVED or (name in _PRODUCTS and total > 1) or (name == "div" and degrees[1])
+    return _Degree.OTHER if curved and highest else highest
 
 
 class _Smoother:
@@ -100,7 +99,9 @@ class _Smoother:
         if not all(jnp.issubdtype(jnp.result_type(x.array), jnp.floating) for x in others):
             return None
         degree = max((x.degree for x in others), default=_Degree.CONSTANT)
-        if not degree or not exact.size:
+        # `logsumexp` takes a maximum with −∞, and the absolute value of a positive sum.
+        infinite = any(not isinstance(x, jax.Array) and np.isinf(x).all() for x in arrays)
+        if degree is not _Degree.LINEAR or infinite or not exact.size:
             return None
         if name == "abs":
             return self._maximum(exact, arrays[0], -arrays[0])
@@ -109,7 +110,7 @@ class _Smoother:
         if name == "clamp":
             raised = self._maximum(jnp.maximum(*arrays[:2]), *arrays[:2])
             return self._maximum(jnp.minimum(raised, arrays[2]), raised, arrays[2], -1)
-        if degree is _Degree.LINEAR and len(steps) == 1 and steps[0].switch:
+        if len(steps) == 1 and steps[0].switch:
             test, failed, held = steps[0].switch
             if name == "select_n" and inputs[0].switch:
                 return self._choice(exact, *arrays)
@@ -125,7 +126,8 @@ class _Smoother:
         def branch(closed: Any) -> Any:
             def run() -> Any:
                 self.distances = before
-                return [x.array for x in self.run(closed, inputs[1:])], self.distances
+                outputs = self.run(closed, inputs[1:])
+                return [x.array for x in outputs], self.distances
 
             return run
 

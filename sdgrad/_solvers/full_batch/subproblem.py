@@ -102,12 +102,15 @@ def _admm(term: Term, root: Array, x: Array, gradient: Array, noise: Array, eps:
     backend, xp = term.backend, term.backend.xp
     pooled = term.pooled((root**2).sum(0))
     _, singular, axes = xp.linalg.svd(root / xp.sqrt(pooled))
+    shortest = 1 / (singular[0] ** 2 * pooled)
     axes, norm = axes / xp.sqrt(pooled), xp.linalg.norm
 
     def slope(z: Array) -> Array:
         return gradient + (root @ (z - x)) @ root
 
     def better(state: tuple[Array, Array], z: Array) -> tuple[Array, Array]:
+        # A prox with a long step is feasible only to the rounding of its distant argument.
+        z = term.prox(z - shortest * slope(z), shortest)
         change = model_change(term, root, x, gradient, z)
         return backend.select(change < state[1], (z, change), state)
 

@@ -244,6 +244,10 @@ class Proximal(Term):
         derivatives = functools.partial(_derivatives, self.given_prox)
         return lambda vectors: self._run(derivatives, u, steps[0], vectors)
 
+    def residual(self, x: Array, gradient: Array, steps: Array, z: Array) -> Array:
+        u = self.backend.xp.asarray(x - steps * gradient, self.dtype)  # As the prox saw it.
+        return gradient + (u - z) / steps
+
     def contains(self, x: Array, eps: float) -> Array:
         norm = self.backend.xp.linalg.norm
         return norm(self.prox(x, 0 * x) - x) <= eps**0.5 * norm(x)
