@@ -151,16 +151,19 @@ def test_a_jitted_helper_that_indexes_a_numpy_table_is_read():
     np.testing.assert_allclose(found, np.mean(table[labels] * X.sum(1) ** 2), rtol=1e-5)
 
 
-@pytest.mark.parametrize("driver", ["solve", "recover"])
-def test_every_product_is_at_full_precision_on_accelerators(driver):
-    X, basis = np.float32(RANDOM.normal(size=(50, 200))), np.eye(200, dtype="f4") + 0.1
+@pytest.mark.parametrize(
+    ("driver", "budget"), [("solve", 1000), ("recover", 999), ("recover", 1000)]
+)
+def test_every_product_is_at_full_precision_on_accelerators(driver, budget):
+    """`recover` samples the rows unless its budget covers them."""
+    X, basis = np.float32(RANDOM.normal(size=(1000, 200))), np.eye(200, dtype="f4") + 0.1
 
     def loss(w, batch):
         return jnp.mean((batch[0] @ w - batch[1]) ** 2) + w @ jax.jit(jnp.dot)(basis, w)
 
     def run(key):
         oracle = oracles.from_arrays(loss, (scipy.sparse.csr_array(X), X[:, 0]))
-        options = {"key": key, "budget": 1000, "metric": lambda w: w @ (basis @ w)}
+        options = {"key": key, "budget": budget, "metric": lambda w: w @ (basis @ w)}
         if driver == "solve":
             return sdgrad.solve(optax.sgd(0.1), oracle, jnp.zeros(200), batch_size=9, **options)
         return sdgrad.recover(oracle, jnp.zeros(200), sdgrad.sparsity.top_k(2), **options)

@@ -6,11 +6,13 @@ import signal
 import threading
 import time
 
+import jax
 import pytest
 import threadpoolctl
 
+import sdgrad
 from sdgrad import _threads
-from sdgrad._drivers import signals
+from sdgrad._drivers import drive, folder, signals
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs sigaction and fork")
 
@@ -52,6 +54,21 @@ def test_a_worker_forked_during_a_run_can_be_terminated(delay):
     assert pending == signal.SIGTERM
 
 
+@pytest.mark.usefixtures("quick_compile")
+def test_ctrl_c_ends_assess_after_a_slice(monkeypatch):
+    done, key = [], jax.random.key(0)
+
+    def interrupt(rows, began):
+        done.append(rows)
+        signal.default_int_handler(signal.SIGINT, None)
+
+    monkeypatch.setattr(drive, "paced", interrupt)
+    problem = sdgrad.problems.sparse_glr(key, n=3, s=3)
+    with pytest.raises(KeyboardInterrupt):
+        sdgrad.assess(problem.oracle, problem.solution, key=key, budget=10**7)
+    assert len(done) == 1 and done[0] < 10**5
+
+
 def blas_threads():
     pools = threadpoolctl.threadpool_info()
     return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
@@ -78,3 +95,30 @@ def test_blas_gets_its_threads_back_after_fits_that_overlap(first_leaves_first):
         leave.set()
         thread.join()
         assert during == {1} and blas_threads() == {2}
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_worker_that_outlives_a_killed_run_does_not_keep_its_folder_locked(tmp_path):
+    with folder.locked(tmp_path):  # This imports what the child needs.
+        pass
+    (started, start), (wait, finish) = os.pipe(), os.pipe()
+    if (run := os.fork()) == 0:
+        try:
+            with folder.locked(tmp_path):
+                if os.fork() == 0:
+                    os.write(start, b".")
+                    os.read(wait, 1)
+                os._exit(0)
+        finally:
+            os.write(start, b"!")
+            os._exit(1)
+    try:
+        os.waitpid(run, 0)
+        assert os.read(started, 1) == b"."
+        with folder.locked(tmp_path):
+            pass
+    finally:
+        os.write(finish, b".")
+        for descriptor in (started, start, wait, finish):
+            os.close(descriptor)
