@@ -242,7 +242,7 @@ class Judge:
 
 
 def run(seed, cache=None):
-    """The case, the result, and its gap over the first gap, which is infinite if it is infeasible."""
+    """The case, the result, and its gap over the first gap, or infinity if it is infeasible."""
     case = draw(seed)
     judge, (result, start), path = Judge(case), fit(case), cache and cache / f"{seed}.txt"
     least = float(path.read_text()) if path and path.exists() else judge.least()

@@ -190,6 +190,63 @@ def test_a_finished_run_of_format_2_returns_its_result(tmp_path):
     assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
 
 
+def squares(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
+
+
+def on_arrays(rows, columns):
+    X = np.random.default_rng(0).normal(size=(rows, columns)).astype("f4")
+    y = X[:, 3] + np.float32(0.1) * np.cos(np.arange(rows, dtype="f4")).round(2)
+    return oracles.from_arrays(squares, (X, y)), jnp.zeros(columns)
+
+
+@pytest.mark.parametrize("name", ["1-arrays", "2-arrays", "2-wide"])
+def test_a_finished_run_on_arrays_returns_its_stored_result(name, tmp_path):
+    name = HERE / f"fixtures/checkpoint-{name}-finished"
+    stored = json.loads(name.with_suffix(".json").read_text())
+    options = {"key": jax.random.key(1), "checkpoint": shutil.copytree(name, tmp_path / "run")}
+    if "wide" in name.name:
+        options |= {"penalty": sdgrad.penalties.l1(0.1), "budget": 1200}
+        result = sdgrad.minimize(*on_arrays(40, 2100), **options)
+    else:
+        result = sdgrad.minimize(*on_arrays(500, 6), budget=15_000, **options)
+    assert np.flatnonzero(result.params).tolist() == stored["support"]
+    np.testing.assert_allclose(result.params[np.array(stored["support"])], stored["values"])
+    assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
+    if stored.get("standard_errors"):
+        errors = result.standard_errors[np.array(stored["support"])]
+        np.testing.assert_allclose(errors, stored["standard_errors"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_halted_run_on_arrays_goes_on(version, tmp_path):
+    folder = shutil.copytree(
+        HERE / f"fixtures/checkpoint-{version}-arrays-halted", tmp_path / "run"
+    )
+    options = {"key": jax.random.key(1), "budget": 15_000, "checkpoint": folder}
+    (oracle, start), structure = on_arrays(500, 30), sparsity.top_k(1)
+    result, (X, y) = sdgrad.recover(oracle, start, structure, **options), oracle.data
+    assert result.converged and np.flatnonzero(result.params).tolist() == [3]
+    np.testing.assert_allclose(result.params[3], X[:, 3] @ y / (X[:, 3] @ X[:, 3]), rtol=1e-5)
+    chex.assert_trees_all_equal(sdgrad.recover(oracle, start, structure, **options), result)
+
+
+@pytest.mark.parametrize("solver", ["L-BFGS", "FISTA", "pursuit"])
+def test_an_interrupted_run_on_arrays_ends_as_an_unbroken_one(
+    solver, tmp_path, monkeypatch, capsys
+):
+    def run(folder):
+        arguments, options = on_arrays(500, 300), {"checkpoint": folder, "progress": True}
+        if solver == "pursuit":
+            return sdgrad.recover(*arguments, sparsity.top_k(2), **options)
+        penalty = sdgrad.penalties.l1(0.001) if solver == "FISTA" else None
+        return sdgrad.minimize(*arguments, penalty=penalty, **options)
+
+    assert interrupt(monkeypatch, run, tmp_path, 4)
+    chex.assert_trees_all_equal(run(tmp_path), run(None))
+    assert not capsys.readouterr().out
+
+
 def test_a_run_whose_state_has_another_layout_goes_on_from_its_record(tmp_path, monkeypatch):
     samples = int(interrupt(monkeypatch, recover, tmp_path, 4)[-1].name.split("-")[1])
     monkeypatch.setattr(checkpoint.Saved, "fits", lambda *_: False)

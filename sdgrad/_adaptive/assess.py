@@ -20,6 +20,7 @@ from sdgrad._solvers.full_batch import assess as on_arrays
 from sdgrad._solvers.full_batch import run as full_batch
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
+from sdgrad.oracles._arrays import Arrays
 from sdgrad.oracles._base import Oracle
 from sdgrad.oracles._held import PIECE
 from sdgrad.sparsity import Structure
@@ -173,11 +174,9 @@ def assess(
         raise ValueError(f"budget ({budget}) is too small to test anything; pass at least {least}.")
     if choose.takes_whole_arrays(call):
         task = choose.task(call)
+        assert isinstance(oracle, Arrays)
         found = full_batch.apply(
-            lambda problem, x: on_arrays.assess(problem, task, x, budget),
-            oracle,
-            params,
-            task,  # type: ignore[arg-type]
+            lambda problem, x: on_arrays.assess(problem, task, x, budget), oracle, params, task
         )
         if found is not None:
             return Assessment(found[0].astype(_tree.wide_dtype(params)), found[1])

@@ -131,7 +131,7 @@ class Result(_Fields):
         """Changes the parameters and their standard errors alike."""
         errors = self._errors
         if isinstance(errors, Deferred):
-            changed = Deferred(lambda: change(errors.compute()))
+            changed: Tree = Deferred(lambda: change(errors.compute()))
         else:
             changed = None if errors is None else change(errors)
         return self._replace(params=change(self.params), standard_errors=changed)

@@ -25,8 +25,8 @@ from sdgrad._solvers.full_batch.problem import Point, Problem
 
 # The gap may be this part of the decrease from the start, and of the objective F.
 RELATIVE_GAP = 1e-5
-# For least squares the noise floor is F·coefficients/rows. Where a thousandth of that is larger, the
-# second bound rises to it, by at most this factor.
+# For least squares the noise floor is F·coefficients/rows. Where a thousandth of that is larger,
+# the second bound rises to it, by at most this factor.
 _NOISE_SHARE, _MOST_RELAXATION = 1e-3, 10
 # Rounding the loss, or the answer, is forgiven up to this many units in the last place.
 _ROUNDING = 4

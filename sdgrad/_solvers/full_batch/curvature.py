@@ -16,7 +16,7 @@ from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.full_batch.problem import Problem
 from sdgrad._solvers.full_batch.terms import Proximal, Separable, Smooth, Term
 
-# The least δ is (this·eps)². Rounding the columns alone changes the curvature by eps² of its diagonal.
+# The least δ is (this·eps)². Rounding the columns changes the curvature by eps² of its diagonal.
 _RESOLVED_ULPS = 30
 # A measurement is accurate if its pivots keep this many times the jitter that rounding needs.
 _ACCURATE_PIVOT = 100

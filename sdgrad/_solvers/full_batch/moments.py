@@ -38,7 +38,7 @@ _BASE = 2**12
 class Moments(NamedTuple):
     """Matrices have a row for each output, and a column for each of X's and for the intercept."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     """Each entry's place among the parameters, or their number if it has none."""
     means: Array
     variances: Array

@@ -54,7 +54,8 @@ def _change_rank(
     """The factors without their idle pairs, the new pairs, what those gain, and if any left."""
     base, layout, answer = outer.base, outer.loss.form.layout, outer.answer(x)
     gradients = layout.pieces(base.value_and_gradient(answer)[1])
-    kept, added, moves, dropped, slope = [], [], [], False, 0.0
+    added: list[Array] = []
+    kept, moves, dropped, slope = [], [], False, 0.0
     for part, gradient, scales in zip(
         outer.parts(x), gradients, layout.pieces(outer.curvatures), strict=True
     ):
@@ -117,10 +118,10 @@ def minimize(
         assert isinstance(outer, OnFactors)
         kept, added, gain, dropped = _change_rank(outer, old.point.x, weight)
         verdict = check.with_further_gain(old.verdict, gain)
-        stuck = old.verdict.status != Status.STILL_CONVERGING and verdict.gap <= 2 * old.verdict.gap
-        if (verdict.status < Status.STILL_CONVERGING and not dropped) or (
-            stuck and old.verdict.status > Status.STILL_CONVERGING and not dropped
-        ):
+        passed = verdict.status < Status.STILL_CONVERGING
+        # A fit that has failed for another cause than its rank would fail again.
+        stuck = old.verdict.status > Status.STILL_CONVERGING and verdict.gap <= 2 * old.verdict.gap
+        if (passed or stuck) and not dropped:
             return old._replace(verdict=verdict, done=True)
 
         def joined(share: float) -> list[Array]:

@@ -57,8 +57,8 @@ def read(oracle: Arrays, layout: Layout, on_mesh: bool) -> Reading | None:
     facts = _facts(whole.operations, layout, *_flat(_matrices.shapes(data, rows)), tuple(stored))
     if facts.crosses_rows:
         warnings.warn(
-            f"loss broadcasts a column of shape ({rows}, 1) against a row of shape ({rows},), which "
-            "pairs every prediction with every target; flatten the column, as in y.ravel().",
+            f"loss broadcasts a column of shape ({rows}, 1) against a row of shape ({rows},), "
+            "which pairs every prediction with every target; flatten the column, as in y.ravel().",
             stacklevel=5,
         )
 
@@ -104,7 +104,7 @@ def _flat(tree: Tree) -> tuple[Any, tuple[Any, ...]]:
 
 
 def _require_a_number(loss: Program) -> None:
-    outputs = [atom.aval for atom in loss.operations.jaxpr.outvars]
+    outputs: list[Any] = [atom.aval for atom in loss.operations.jaxpr.outvars]
     if len(outputs) != 1 or outputs[0].shape or not jnp.issubdtype(outputs[0].dtype, jnp.floating):
         found = ", ".join(each.str_short() for each in outputs) or "nothing"
         raise TypeError(
@@ -118,40 +118,46 @@ def _facts(
     operations: Operations, layout: Layout, structure: Any, columns: tuple[Any, ...], stored: tuple
 ) -> _Facts:
     """`stored` has the number of entries of each sparse column."""
-    jaxpr, batch, found = operations.jaxpr, jax.tree.unflatten(structure, columns), []
+    jaxpr: Any = operations.jaxpr
+    found: list[_Facts] = []
 
     def inspect(constants: list[Any], params: Tree, batch: Tree) -> None:
         loss = Program(constants, operations)
         kinks = smoothing.count_kinks(loss, params, batch)
         function = functools.partial(smoothing.smoothed, loss, jnp.zeros(kinks))
-        widths = [
-            -1 if count is None else column.shape[1]
-            for column, count in zip(columns, stored, strict=True)
-        ]
-        place = widths.index(max(widths)) if max(widths) > 0 else _factored.widest(columns)
-        factored = None if place is None else _factored.factor(function, params, batch, place)
-        design = None
-        if factored is not None and place is not None:
-            shapes = [each.shape for each in jax.eval_shape(factored.inner, params)[0]]
-            entries = stored[place] or columns[place].size
-            outputs = sum(shape[1] for shape in shapes)
-            design = Design(place, shapes[0][0], outputs, factored.selects, entries)
-        try:
-            jax.eval_shape(lambda x: jax.vjp(jax.grad(lambda x: loss(x, batch)), x)[1](x), params)
-            has_hessian = True
-        except (ValueError, TypeError, NotImplementedError):  # As with a callback.
-            has_hessian = False
-        found.extend([design, kinks, has_hessian])
+        design = _design(function, params, batch, stored)
+        # A sparse matrix and its transpose are in the trace, but are never written out.
+        views = design and stored[design.place] and sorted(columns[design.place].shape)
+        arrays = [each for each in _made(jaxpr) if sorted(each.shape) != views]
+        largest = max((math.prod(each.shape) * each.dtype.itemsize for each in arrays), default=0)
+        crosses = _crosses_rows(jaxpr, len(layout.leaves), columns[0].shape[0])
+        found.append(_Facts(design, kinks, _has_hessian(loss, params, batch), largest, crosses))
 
     constants = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.constvars]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        jax.eval_shape(inspect, constants, layout.shapes, batch)
-    design = found[0]
-    views = design and stored[design.place] and sorted(columns[design.place].shape)
-    arrays = [each for each in _made(jaxpr) if sorted(each.shape) != views]
-    largest = max((math.prod(each.shape) * each.dtype.itemsize for each in arrays), default=0)
-    crosses = _crosses_rows(jaxpr, len(layout.leaves), columns[0].shape[0])
-    return _Facts(design, found[1], found[2], largest, crosses)
+        jax.eval_shape(inspect, constants, layout.shapes, jax.tree.unflatten(structure, columns))
+    return found[0]
+
+
+def _design(loss: Callable[..., Any], params: Tree, batch: Tree, stored: tuple) -> Design | None:
+    """That of the widest sparse matrix, or else of the widest dense one."""
+    columns = jax.tree.leaves(batch)
+    widths = [-1 if n is None else x.shape[1] for x, n in zip(columns, stored, strict=True)]
+    place = widths.index(max(widths)) if max(widths) > 0 else _factored.widest(columns)
+    factored = None if place is None else _factored.factor(loss, params, batch, place)
+    if factored is None or place is None:
+        return None
+    shapes = [each.shape for each in jax.eval_shape(factored.inner, params)[0]]
+    outputs, entries = sum(shape[1] for shape in shapes), stored[place] or columns[place].size
+    return Design(place, shapes[0][0], outputs, factored.selects, entries)
+
+
+def _has_hessian(loss: Program, params: Tree, batch: Tree) -> bool:
+    try:
+        jax.eval_shape(lambda x: jax.vjp(jax.grad(lambda x: loss(x, batch)), x)[1](x), params)
+    except (ValueError, TypeError, NotImplementedError):  # As with a callback.
+        return False
+    return True
 
 
 def _made(jaxpr: Any) -> Iterator[Any]:

@@ -5,6 +5,7 @@ constraint. If those have cost as much as Newton's method would, and the free co
 matrix, Newton's method takes over. Between rounds, the accuracy is raised and kinks are narrowed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -112,7 +113,7 @@ def minimize(
     most = slots or most_slots(problem)
     direct = slots is not None or (0 < most == size <= SMALL and problem.diagonal is None)
 
-    def goal(now: Problem, state: _State, margin: float) -> object:
+    def goal(now: Problem, state: _State, margin: float) -> Callable[[Point], Array]:
         factor = margin * state.accuracy * check.RELATIVE_GAP
         return lambda at: factor * check.scale(now, criteria, now.objective(at))
 

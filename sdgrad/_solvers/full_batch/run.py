@@ -175,8 +175,8 @@ def _finite_rows(problem: Problem, oracle: Arrays, x: np.ndarray) -> Arrays | No
     if not 0 < len(lost) <= max(_MOST_LEFT_OUT * oracle.rows, 1) or not kept.any():
         return None
     warnings.warn(
-        f"loss is not finite at the start on {len(lost):,} of {oracle.rows:,} rows, the first being "
-        f"row {lost[0]:,}, so they are left out; remove them, or mask them in the loss.",
+        f"loss is not finite at the start on {len(lost):,} of {oracle.rows:,} rows, the first "
+        f"being row {lost[0]:,}, so they are left out; remove them, or mask them in the loss.",
         stacklevel=2,
     )
 
@@ -213,7 +213,7 @@ def _result(backend: Backend, layout: Layout, rows: int, metric: Any, solution: 
     def once(value: Any, dtype: Any) -> Any:
         return xp.where(np.arange(ROWS) == 1, value, 0).astype(dtype)
 
-    samples, status = np.int32(rows), xp.asarray(solution.status, np.int32)
+    samples, status = xp.asarray(rows, np.int32), xp.asarray(solution.status, np.int32)
     measured = metric and jax.tree.map(column, _measure(metric, start), _measure(metric, answer))
     counts = column(0 * samples, samples), column(0 * passes, passes), measured
     stage = once(int(Phase.REFINE), np.int32), once(1, layout.dtype), once(samples, np.int32)
@@ -237,6 +237,6 @@ def _result(backend: Backend, layout: Layout, rows: int, metric: Any, solution: 
 def _stored(record: Record, model: Result, layout: Layout) -> Result:
     """The result of a finished checkpoint. `model` is any result of the same call."""
     history = checkpoint.rebuild(record.history, model.history)
-    counts = np.int32(record.samples), np.int32(record.iterations), np.int32(record.status)
+    counts = jnp.int32(record.samples), jnp.int32(record.iterations), jnp.int32(record.status)
     result = Result(layout.tree(record.answer), *counts, history)
     return jax.device_put(result._replace(standard_errors=layout.tree(record.standard_errors)))

@@ -1,6 +1,6 @@
 """Smoothing the kinks of a loss, such as those of the absolute, quantile and hinge losses.
 
-Each max(a, b) in the loss's trace whose a and b are piecewise linear in the parameters is replaced by
+Each max(a, b) in the loss's trace whose a and b are piecewise linear in the parameters becomes
 
     (a + b + √((a − b)² + μ²)) / 2,
 

@@ -1,4 +1,4 @@
-"""From a call's penalty, constraint and structure to the solver that serves them, and its result."""
+"""From a call's penalty, constraint and structure to the solver for them, and its result."""
 
 import functools
 from collections.abc import Callable

@@ -155,7 +155,7 @@ def _rounding(problem: Problem, x: Array, diagonal: Array) -> Array:
 def _significant(
     problem: Problem, point: Point, criteria: Criteria, groups: Groups, scaling: Scaling
 ) -> Array:
-    """As `Quadratic.eliminate`, with the Hessian's diagonal. It understates no group's gain much."""
+    """As `Quadratic.eliminate`, with the Hessian's diagonal, which seldom understates a gain."""
     x, diagonal = point.x, scaling.diagonal
     dispersion = standard_errors.rough_dispersion(problem, point, x != 0)
     costs = groups.sums(problem, diagonal * x**2)

@@ -76,7 +76,7 @@ class Quadratic:
         return xp.where(found > 0, found, 0)
 
     def _best_exchange(self, matrix: Array, chosen: Array, gains: Array, level: int) -> Array:
-        """For each single coordinate outside, its gain less the least cost of a removal after it."""
+        """For each coordinate outside, its gain less the least cost of a removal after it."""
         xp, members = self.backend.xp, self.backend.largest(1.0 * chosen, level)
         slopes, pivots, values = matrix[members, :-1], xp.diag(matrix)[:-1], matrix[-1, :-1]
         after = values[members, None] - slopes * (values / pivots)

@@ -1,0 +1,346 @@
+"""`minimize` and `recover` on arrays, against closed forms, SciPy, statsmodels and CVXPY."""
+
+import pathlib
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.fft
+import scipy.optimize
+import scipy.sparse
+import statsmodels.api as sm
+from scipy import special, stats
+from sklearn.linear_model import Lasso, LogisticRegression
+
+import sdgrad
+from sdgrad import Status, _memory, penalties, sparsity
+from sdgrad._solvers.full_batch import rounds
+from sdgrad.oracles import from_arrays
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+entropy = optax.sigmoid_binary_cross_entropy
+
+
+def squares(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
+
+
+def weighted(w, batch):
+    return jnp.average((batch[0] @ w - batch[1]) ** 2, weights=batch[2])
+
+
+def entries(w, batch):
+    return jnp.mean((w[batch[0], batch[1]] - batch[2]) ** 2) / 2
+
+
+def regression(rows=1000, columns=5, seed=0):
+    random = np.random.default_rng(seed)
+    X = np.c_[np.ones(rows), random.normal(size=(rows, columns - 1))].astype("f4")
+    return X, np.float32(X[:, :3] @ [1, 2, -1] + random.normal(size=rows))
+
+
+X, Y = regression()
+WEIGHTS = np.random.default_rng(1).lognormal(size=len(Y)).astype("f4")
+EXACT, START = np.linalg.lstsq(np.float64(X), Y)[0], np.zeros(5, "f4")
+
+
+def cox(w, batch):
+    """Of rows in falling order of time."""
+    margins = batch[0][:, 1:] @ w[1:]
+    return jnp.mean(jax.lax.cumlogsumexp(margins) - margins) + w[0] ** 2
+
+
+def pairwise(w, batch):
+    margins = batch[0] @ w
+    above = batch[1][:, None] > batch[1][None]
+    return jnp.mean(above * jax.nn.softplus(margins[None] - margins[:, None])) + w[0] ** 2
+
+
+def class_weighted(w, batch):
+    labels = 1.0 * (batch[1] > 3)
+    return jnp.average(entropy(batch[0] @ w, labels), weights=1 + 8 * labels)
+
+
+def summed_with_a_ridge(w, batch):
+    return jnp.sum((batch[0] @ w - batch[1]) ** 2) + 100 * jnp.sum(w**2)
+
+
+@pytest.mark.parametrize("loss", [cox, pairwise, class_weighted, summed_with_a_ridge])
+def test_the_objective_is_the_loss_on_all_the_rows(loss):
+    order = np.argsort(Y[:300])
+    data, both = (X[order], Y[order]), jax.jit(jax.value_and_grad(loss))
+    result = sdgrad.minimize(from_arrays(loss, data), START)
+    best = scipy.optimize.minimize(
+        lambda w: [np.float64(x) for x in both(np.float32(w), data)], START, jac=True, tol=1e-9
+    )
+    assert result.converged and result.samples == 300
+    np.testing.assert_allclose(result.params, best.x, atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_generated_objectives_succeed_and_are_optimal(seed, monkeypatch):
+    monkeypatch.syspath_prepend(pathlib.Path(__file__).parents[1] / "benchmarks")
+    objectives = pytest.importorskip("objectives")
+    case, result, gap = objectives.run(seed)
+    assert result.converged and gap <= objectives.ALLOWED_GAP, str(case)
+
+
+def test_a_lookup_gets_its_group_means_in_a_few_passes():
+    random = np.random.default_rng(0)
+    index = np.r_[np.arange(3000), np.int32(3000 * random.random(20_000) ** 4)]
+    y = np.float32(random.normal(size=3000)[index] + random.normal(size=len(index)))
+    oracle = from_arrays(lambda w, batch: jnp.mean((w[batch[0]] - batch[1]) ** 2), (index, y))
+    result = sdgrad.minimize(oracle, np.zeros(3000, "f4"))
+    assert result.converged and result.iterations < 15
+    np.testing.assert_allclose(result.params, np.bincount(index, y) / np.bincount(index), atol=1e-3)
+
+
+def test_a_softmax_on_raw_columns_matches_scikit_learn():
+    random = np.random.default_rng(0)
+    Z = random.normal(size=(2000, 60)).cumsum(1)
+    y = np.argmax(Z @ random.normal(size=(60, 6)) / 30 + random.gumbel(size=(2000, 6)), 1)
+    Z = np.float32((Z + 5) * np.geomspace(0.03, 30, 60))
+
+    def loss(params, batch):
+        logits = batch[0] @ params[0] + params[1][None]
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch[1])
+        return jnp.mean(losses) + jnp.sum(params[0] ** 2) / (2 * len(losses))
+
+    result = sdgrad.minimize(from_arrays(loss, (Z, y)), (np.zeros((60, 6), "f4"), jnp.zeros(6)))
+    exact = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(np.float64(Z), y)
+    assert result.converged and result.iterations < 100
+    assert loss(result.params, (Z, y)) < loss((exact.coef_.T, exact.intercept_), (Z, y)) + 2e-5
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_wide_sparse_lasso_matches_scikit_learn(traced):
+    random = np.random.default_rng(0)
+    Z = scipy.sparse.random_array((400, 3000), density=0.05, rng=random, format="csr", dtype="f4")
+    y = np.float32(Z[:, :10] @ np.arange(10) + 0.1 * random.normal(size=400))
+    oracle = from_arrays(squares, (Z, y))
+
+    def fit(weight):
+        return sdgrad.minimize(oracle, jnp.zeros(3000), penalty=penalties.l1(weight))
+
+    result = (jax.jit(fit) if traced else fit)(0.003)
+    exact = Lasso(0.003, fit_intercept=False, tol=1e-10).fit(np.float64(Z.toarray()), y)
+    assert result.converged
+    np.testing.assert_allclose(result.params, exact.coef_, atol=0.02)
+
+
+def test_recover_finds_a_support_of_hundreds_through_an_operator():
+    random, basis = np.random.default_rng(0), scipy.fft.dct(np.eye(64, dtype="f4"), norm="ortho")
+    truth = np.zeros((64, 64), "f4")
+    truth.flat[random.choice(4096, 270, replace=False)] = random.choice([-1, 1], 270)
+    places = random.choice(4096, 2000, replace=False)
+
+    def loss(w, batch):
+        return jnp.mean(((basis @ w @ basis.T).ravel()[batch[0]] - batch[1]) ** 2)
+
+    seen = np.float32((basis @ truth @ basis.T).flat[places] + 0.01 * random.normal(size=2000))
+    result = sdgrad.recover(from_arrays(loss, (places, seen)), 0 * truth, sparsity.top_k(300))
+    assert result.converged and np.count_nonzero(result.params) <= 300
+    np.testing.assert_allclose(result.params, truth, atol=0.08)
+
+
+def test_recover_fits_whole_groups_and_leaves_out_those_that_are_noise():
+    Z, y = regression(400, 600)
+    structure = sparsity.top_groups(4, np.arange(600) // 3)
+    result = sdgrad.recover(from_arrays(squares, (Z, y)), jnp.zeros(600), structure)
+    assert result.converged and np.flatnonzero(result.params).tolist() == [0, 1, 2]
+    np.testing.assert_allclose(result.params[:3], np.linalg.lstsq(Z[:, :3], y)[0], atol=1e-3)
+
+
+def completion(shape, rank, seen):
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1]))
+    places = np.unravel_index(random.choice(truth.size, seen, replace=False), shape)
+    return truth, (*places, np.float32(truth[places] + 0.1 * random.normal(size=seen)))
+
+
+def test_completion_keeps_its_rank_and_reaches_the_noise():
+    truth, data = completion((120, 80), 3, 4000)
+    result = sdgrad.recover(from_arrays(entries, data), jnp.zeros((120, 80)), sparsity.low_rank(3))
+    assert result.converged and np.linalg.matrix_rank(result.params, 1e-3) == 3
+    floor = 0.1 * (3 * (120 + 80 - 3) / 4000) ** 0.5
+    assert np.sqrt(np.mean((result.params - truth) ** 2)) < 1.2 * floor
+
+
+def test_a_nuclear_penalty_on_a_whole_matrix_soft_thresholds_its_singular_values():
+    truth, data = completion((70, 40), 3, 2800)
+    noisy = np.zeros_like(truth)
+    noisy[data[:2]] = data[2]
+    left, values, right = np.linalg.svd(noisy, full_matrices=False)
+    oracle, penalty = from_arrays(entries, data), penalties.nuclear(1.2 / 2800)
+    result = sdgrad.minimize(oracle, jnp.zeros((70, 40)), penalty=penalty)
+    assert result.converged
+    np.testing.assert_allclose(result.params, left * np.maximum(values - 1.2, 0) @ right, atol=5e-3)
+
+
+def test_trials_under_vmap_match_least_squares_and_show_a_failure_in_their_status():
+    targets = np.stack([Y, 3 * Y, np.where(np.arange(1000) == 7, np.nan, Y)])
+    results = jax.vmap(lambda y: sdgrad.minimize(from_arrays(squares, (X, y)), START))(targets)
+    assert results.status.tolist() == [Status.NOISE_FLOOR] * 2 + [Status.NOT_FINITE]
+    np.testing.assert_allclose(results.params, [EXACT, 3 * EXACT, START], atol=1e-4)
+    errors = sm.OLS(Y, X).fit(cov_type="HC0").bse
+    np.testing.assert_allclose(results.standard_errors[0], errors, rtol=1e-2)
+
+
+def test_a_memory_map_is_read_in_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(_memory, "chunk_bytes", lambda: 6000)
+    np.save(tmp_path / "X.npy", X)
+    oracle = from_arrays(squares, (np.load(tmp_path / "X.npy", mmap_mode="r"), Y))
+    result = sdgrad.minimize(oracle, START)
+    assert result.converged
+    np.testing.assert_allclose(result.params, EXACT, atol=1e-4)
+
+
+def test_chunks_do_not_change_a_loss_that_is_not_a_mean():
+    result = sdgrad.minimize(from_arrays(weighted, (X, Y, WEIGHTS), microbatch=16), START)
+    assert result.converged
+    np.testing.assert_allclose(result.params, sm.WLS(Y, X, WEIGHTS).fit().params, atol=1e-4)
+
+
+def test_a_sampled_loss_that_is_not_a_mean_is_not_confirmed():
+    Z, y = regression(40_000)
+    weights = np.where(np.arange(len(y)) % 50 == 0, 100, 1).astype("f4")
+    result = sdgrad.minimize(from_arrays(weighted, (Z, y, weights)), START, budget=30_000)
+    assert result.ok and not result.converged
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_mesh_gives_the_optimum_of_a_weighted_mean_of_uneven_shards(traced):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:3]), ("rows",))
+
+    def fit(y):
+        return sdgrad.minimize(from_arrays(weighted, (X, y, WEIGHTS)), START, mesh=mesh)
+
+    result = (jax.jit(fit) if traced else fit)(Y)
+    assert result.converged
+    np.testing.assert_allclose(result.params, sm.WLS(Y, X, WEIGHTS).fit().params, atol=1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_tolerance_is_met_in_float64():
+    labels = np.float64(Y > 1)
+    oracle = from_arrays(lambda w, b: jnp.mean(entropy(b[0] @ w, b[1])), (np.float64(X), labels))
+    result = sdgrad.minimize(oracle, np.zeros(5), tol=1e-10)
+    exact = sm.Logit(labels, np.float64(X)).fit(disp=0, tol=1e-14).params
+    assert result.status == Status.TOLERANCE
+    assert np.linalg.norm(result.params - exact) < 1e-10 * np.linalg.norm(exact)
+
+
+def test_a_loose_tolerance_saves_passes():
+    Z, y = regression(600, 400)
+    oracle, exact = from_arrays(squares, (Z, y)), np.linalg.lstsq(Z, y)[0]
+    loose, tight = (sdgrad.minimize(oracle, jnp.zeros(400), tol=tol) for tol in (0.2, 1e-3))
+    assert loose.status == tight.status == Status.TOLERANCE and loose.iterations < tight.iterations
+    for result, tol in (loose, 0.2), (tight, 1e-3):
+        assert np.linalg.norm(result.params - exact) < tol * np.linalg.norm(exact)
+
+
+def test_half_precision_parameters_keep_their_dtype():
+    result = sdgrad.minimize(from_arrays(squares, (X, Y)), jnp.zeros(5, jnp.bfloat16))
+    assert result.converged and result.params.dtype == jnp.bfloat16
+    np.testing.assert_allclose(np.float32(result.params), EXACT, atol=0.02)
+
+
+def test_a_loss_with_only_a_first_derivative_is_solved():
+    @jax.custom_vjp
+    def square(x):
+        return x**2
+
+    def doubled(x, cotangent):
+        shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return (
+            cotangent * jax.pure_callback(lambda x: 2 * x, shape, x, vmap_method="expand_dims"),
+        )
+
+    square.defvjp(lambda x: (x**2, x), doubled)
+    result = sdgrad.minimize(
+        from_arrays(lambda w, b: square(b[0] @ w - b[1]).mean(), (X, Y)), START
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.params, EXACT, atol=2e-3)
+
+
+def test_strict_settings_and_a_transfer_guard_do_not_trip_it():
+    oracle, start = from_arrays(squares, jax.device_put((X, Y))), jnp.zeros(5)
+    with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"), jax.debug_nans(True):
+        result = sdgrad.minimize(oracle, start)
+    np.testing.assert_allclose(result.params, EXACT, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda w, b: -squares(w, b), lambda w, b: jnp.mean(b[0] @ w)],
+    ids=["concave", "linear"],
+)
+def test_a_loss_without_a_minimum_fails(loss):
+    result = sdgrad.minimize(from_arrays(loss, (X, Y)), START)
+    assert result.status == Status.DIVERGED and np.isnan(result.standard_errors).all()
+
+
+@pytest.mark.parametrize("columns", [5, 300])
+def test_the_check_refuses_a_solver_that_stops_short(columns, monkeypatch):
+    Z, y = regression(1000, columns)
+    monkeypatch.setattr(rounds.newton, "minimize", lambda _, point, hint, *__: (point, hint))
+    lbfgs = rounds.lbfgs.minimize
+    monkeypatch.setattr(rounds.lbfgs, "minimize", lambda *given: lbfgs(*given[:3], 0))
+    near = np.linalg.lstsq(Z, y)[0] + 0.02 * (np.arange(columns) == 1)
+    result = sdgrad.minimize(from_arrays(squares, (Z, y)), near)
+    assert result.status == Status.STALLED and "stalled" in result.message
+
+
+def test_a_weighted_mean_has_its_standard_errors():
+    result = sdgrad.minimize(from_arrays(weighted, (X, Y, WEIGHTS)), START)
+    exact = sm.WLS(Y, X, WEIGHTS).fit(cov_type="HC0").bse
+    np.testing.assert_allclose(result.standard_errors, exact, rtol=0.2)
+
+
+def test_a_quantile_loss_has_its_standard_errors():
+    def pinball(w, batch):
+        residuals = batch[1] - batch[0] @ w
+        return jnp.mean(jnp.maximum(0.9 * residuals, -0.1 * residuals))
+
+    result = sdgrad.minimize(from_arrays(pinball, regression(4000)), START)
+    exact = np.sqrt(0.9 * 0.1 / 4000) / stats.norm.pdf(stats.norm.ppf(0.9))
+    assert result.converged
+    np.testing.assert_allclose(result.standard_errors, exact, rtol=0.3)
+
+
+def test_a_group_with_no_events_has_no_standard_error():
+    Z = np.c_[X[:, :2], np.arange(1000) < 5].astype("f4")
+    y = (np.random.default_rng(2).random(1000) < special.expit(Z[:, 1] - 2)) * (1 - Z[:, 2])
+    oracle = from_arrays(lambda w, b: jnp.mean(entropy(b[0] @ w, b[1])), (Z, y))
+    errors = sdgrad.minimize(oracle, jnp.zeros(3)).standard_errors
+    others = sm.Logit(y[5:], Z[5:, :2]).fit(disp=0, cov_type="HC0").bse
+    np.testing.assert_allclose(errors, [*others, np.nan], rtol=0.02)
+
+
+def test_a_loss_without_its_mean_and_a_broadcast_target_are_named():
+    with pytest.raises(TypeError, match="not one real number.*jnp.mean"):
+        sdgrad.minimize(from_arrays(lambda w, b: (b[0] @ w - b[1]) ** 2, (X, Y)), START)
+    with warnings.catch_warnings(), jax.numpy_rank_promotion("allow"):
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match=r"shape \(1000, 1\).*ravel"):
+            sdgrad.minimize(from_arrays(squares, (X, Y[:, None])), START)
+
+
+def test_a_loss_that_is_defined_again_compiles_nothing():
+    compiled = []
+
+    def listen(event, *_, **__):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    def fit():
+        oracle = from_arrays(lambda w, b: jnp.mean(jnp.cosh(b[0] @ w - b[1])), (X, Y))
+        return sdgrad.minimize(oracle, START)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    fit()
+    first = len(compiled)
+    assert fit().converged and len(compiled) == first > 0
