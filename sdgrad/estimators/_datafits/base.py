@@ -85,12 +85,14 @@ class Loss:
         """Whether one column alone shows that the optimum lies at infinity."""
         return False
 
-    def hessians(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:
+    def hessians(
+        self, columns: Columns, predictor: np.ndarray, rows: Rows, exact: bool = True
+    ) -> np.ndarray:
         """Each output's own Hessian in the columns, or just one if they are all equal."""
         if self.quadratic:
             return columns.plain_gram[None].copy()
-        curvature = self.curvature(predictor, rows.target)
-        return np.array([columns.gram(rows.weights * part) for part in curvature.T])
+        gram = columns.gram if exact else columns.rough_gram
+        return np.array([gram(rows.weights * h) for h in self.curvature(predictor, rows.target).T])
 
     def influence(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:
         """Each row's part in the gradient, for a loss that is not `rowwise`."""

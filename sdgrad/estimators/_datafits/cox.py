@@ -1,4 +1,9 @@
-"""Cox's partial likelihood, with Efron's treatment of ties. The target says who had the event."""
+"""Cox's partial likelihood, with Efron's treatment of ties. The target says who had the event.
+
+With relative risks rᵢ = exp(ηᵢ), the d events D at one time, and the rows R then at risk, that
+time adds Σₖ log(Σ_R rᵢ - (k/d) Σ_D rᵢ) - Σ_D ηᵢ to the loss, for k from 0 to d - 1. See Therneau
+and Grambsch, "Modeling Survival Data" (2000), chapter 3.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,6 +15,7 @@ from sdgrad.estimators._datafits.base import Loss, Rows
 from sdgrad.estimators._design.columns import Columns
 
 _MOST_REPEATS = 1000  # Efron's sum has by then become an integral, which more terms do not change
+_STRETCHES = 32  # of time, within each of which a rough Hessian takes the mean at risk to be fixed
 _WIDEST = 300  # log-risks further below the largest would underflow when squared
 
 
@@ -67,7 +73,11 @@ class Cox(Loss):
         change = common - target * (after - after.max() - before + before.max())
         return change if np.ptp(after) < max(_WIDEST, np.ptp(before)) else change + np.inf
 
-    def hessians(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:
+    def hessians(
+        self, columns: Columns, predictor: np.ndarray, rows: Rows, exact: bool = True
+    ) -> np.ndarray:
+        if not exact and columns.is_large:
+            return self._rough_hessians(columns, predictor, rows)
         odds, totals = self._totals(predictor)
         everyone, dying = self._sums(columns.take(slice(None)) * (rows.weights[:, None] * odds))
         # Each time's terms sum to a weighted square about their mean fraction, and a remainder.
@@ -77,6 +87,17 @@ class Cox(Loss):
         spreads = np.sqrt(np.maximum(second - first**2 / mass, 0)[tied]) * dying[tied]
         own = super().hessians(columns, predictor, rows)
         return own - centres.T @ centres - spreads.T @ spreads
+
+    def _rough_hessians(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:
+        """The Hessian is a sum of the risk sets' covariances. Here each stretch pools its own."""
+        odds, totals = self._totals(predictor)
+        hazard, accrued = self._by_time(1 / totals).cumsum(), self._accrued(1 / totals, rows.target)
+        edges = np.unique(np.append(0, np.quantile(hazard, np.linspace(0, 1, _STRETCHES + 1)[1:])))
+        expected = (accrued - edges[:-1]).clip(0, np.diff(edges)) * (rows.weights[:, None] * odds)
+        centres = columns.products(expected) / np.sqrt(
+            expected.sum(axis=0).clip(np.finfo(float).tiny)
+        )
+        return (columns.rough_gram(expected.sum(axis=1)) - centres @ centres.T)[None]
 
     def influence(self, columns: Columns, predictor: np.ndarray, rows: Rows) -> np.ndarray:
         """Lin and Wei's score residuals."""

@@ -14,11 +14,12 @@ from sdgrad.estimators._design.pairs import Pairs
 from sdgrad.estimators._design.tiles import dense, gather, spans, with_data
 
 INTERCEPT = -1  # the index that stands for the column of ones
-LEAST_ALLOWANCE, _MOST_ALLOWANCE = 2**26, 2**30  # bytes that one set of columns may keep
+LEAST_ALLOWANCE, _MOST_ALLOWANCE = 2**28, 2**30  # bytes that one set of columns may keep
 _ALLOWED_SHARE = 1 / 8  # of X's own bytes, between those limits
 _FULL = 0.1  # with more non-zeros than this, BLAS beats sparse products
 _FEW = 2**16  # as it does with fewer entries than this, for SciPy's overhead
-_TALL = 512  # rows in a tile that make a product with itself efficient
+LARGE = 2e8  # multiplications in a Gram matrix, from which it is worth approximating
+_TALL = 2**11  # rows that make a tile's product with itself efficient, and good to 1e-6 in float32
 
 
 class Scales(NamedTuple):
@@ -71,7 +72,9 @@ class Columns:
         """The columns at some positions in this set."""
         other = self._like(self.scales.at(position))
         if self._held is not None:
-            other._held = self._held[:, position]
+            held = self._held
+            by_columns = isinstance(held, np.ndarray) and held.flags.f_contiguous
+            other._held = held.T.take(position, axis=0).T if by_columns else held[:, position]
             if sparse.issparse(other._held) and self._prefers_dense(other._held):
                 other._held = other._held.toarray(order="F")
         elif self._fits(other.index.size):
@@ -134,11 +137,25 @@ class Columns:
             return weights[0] * (self._held.T @ self._held)
         return self.outer(np.sqrt(weights)[:, None])
 
-    def outer(self, vectors: np.ndarray, rough: bool = False) -> np.ndarray:
-        """The sum over rows of the outer square of `kron(row of A, row of vectors)`.
+    def rough_gram(self, weights: np.ndarray) -> np.ndarray:
+        """`gram` to about six digits, which for a large dense matrix takes half the time."""
+        if not self.is_large:
+            return self.gram(weights)
+        size = weights.max() or 1.0  # keeps float32 clear of underflow
+        root, total = np.sqrt(weights / size)[:, None], np.zeros((self.index.size,) * 2)
+        for span in spans(self.height, _TALL):
+            block = self._held[span]
+            block = np.multiply(block, root[span], out=np.empty_like(block, np.float32))
+            total += block.T @ block
+        return size * total
 
-        If it may be `rough`, a large one is summed in float32, which takes half the time.
-        """
+    @property
+    def is_large(self) -> bool:
+        """Whether these columns are held densely, and their Gram matrix takes noticeable time."""
+        return isinstance(self._held, np.ndarray) and self.height * self.index.size**2 > LARGE
+
+    def outer(self, vectors: np.ndarray) -> np.ndarray:
+        """The sum over rows of the outer square of `kron(row of A, row of vectors)`."""
         outputs = vectors.shape[1]
         size = self.index.size * outputs
         total = np.zeros((size, size))
@@ -153,7 +170,7 @@ class Columns:
         return total
 
     def cosines(self, first: int) -> np.ndarray:
-        """Those between each column from position `first` on, a row for each, and every column."""
+        """A row for each column from position `first` on, with its cosine to every column."""
         products = np.zeros((self.index.size - first, self.index.size))
         for _, block in [(None, self._held)] if sparse.issparse(self._held) else self.blocks():
             products += dense(block[:, first:].T @ block)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 TINY = 1e-290  # stands in for zero in a denominator
 COLLINEAR = 1e-13  # with less of its variance left, a column is lost in a Gram matrix's rounding
+_DISTINCT = 1e-2  # with more of it left, six digits of a Gram matrix are plenty
 _BOUND_RIDGE = 1e-12  # makes the bounded problem's matrix definite
 
 
@@ -71,6 +72,8 @@ class Factor:
         """Each inverse times its matrix in `stack`."""
         solved = self._scales * stack
         for (matrix, is_root), side in zip(self._parts, solved, strict=True):
+            if side.size == 0:
+                break
             side[:] = lapack.dpotrs(matrix, side)[0] if is_root else matrix @ side
         return self._scales * solved
 
@@ -100,6 +103,15 @@ class Factor:
             )
             step[:, output] = np.where(found.active_mask, -coef[:, output], found.x * scale * size)
         return step
+
+
+def is_well_conditioned(hessians: np.ndarray) -> bool:
+    """Whether each column keeps a fair share of its variance beside those before it."""
+    for hessian in hessians:
+        root, failed = lapack.dpotrf(hessian)
+        if failed or not np.all(root.diagonal() ** 2 > _DISTINCT * hessian.diagonal()):
+            return False
+    return True
 
 
 def null_space(hessian: np.ndarray) -> np.ndarray:

@@ -23,16 +23,23 @@ from sdgrad.estimators._solvers.objective import Fit, Objective
 # the second, the quadratic model is more precise than a difference of losses.
 ROUGH, NEGLIGIBLE, PRECISE = 1e-2, 1e-6, 1e-16
 _STEPS = 100  # far more than any problem with a finite optimum takes
-_STALE = 0.05  # a Hessian is kept while each decrement is below this share of the last
+# A Hessian, or a large one, is kept while each decrement is below this share of the last. On the
+# way to an optimum at infinity the share is 1/e.
+_STALE = 0.05, 0.25
 _FLATTENING = 0.6  # of the expected gain: a parabola gives 0.5, and an exponential tail 0.63
 _LONGEST = 64  # times Newton's step
 _STILL = 1e-14  # a move below this share of the predictor is rounding
 _DIRECT = 4e6  # multiplications up to which a coupled Hessian beats conjugate gradients
 _CONJUGATE_TOLERANCE, _CONJUGATE_STEPS = 1e-4, 50  # Newton's next step mends what they leave
 ROUGH_DRIFT, _PRECISE_DRIFT = 0.05, 1e-10  # in the scale of a robust loss
+_NEARBY = 0.1  # the relative change in the rows' curvature over which a Hessian will still do
 _RESCALINGS = 50  # each cuts the drift severalfold
 
 Stepper = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the gradient and the coefficients
+
+
+def is_nearby(curvature: np.ndarray, other: np.ndarray, share: float = _NEARBY) -> bool:
+    return bool(np.abs(other - curvature).sum() < share * curvature.sum())
 
 
 def _stepper(objective: Objective, fit: Fit, own: np.ndarray | None) -> Stepper:
@@ -77,18 +84,24 @@ def minimise(
     objective: Objective,
     fit: Fit,
     tolerance: float = ROUGH,
-    steps: int = _STEPS,
+    renewals: int = _STEPS,
     own: np.ndarray | None = None,
 ) -> Fit:
-    """Damped Newton steps from `fit`, at first under the rows' Hessians `own` if they are given."""
+    """Damped Newton steps from `fit`, at first under the rows' Hessians `own` if they are given.
+
+    It gives up once the Hessian has been renewed so many times.
+    """
     if fit.coef.size == 0:
         return fit
     stepper, previous, fresh = _stepper(objective, fit, own), np.inf, own is None
-    for _ in range(steps):
+    stale = _STALE[fit.columns.is_large]
+    for _ in range(_STEPS):
         gradient, precision = objective.gradient(fit), objective.precision(fit)
         step = stepper(gradient, fit.coef)
         expected = -float((gradient * step).sum(axis=0) @ precision)
-        if not (fresh or objective.loss.quadratic or expected < _STALE * previous):
+        if not (fresh or objective.loss.quadratic or expected < stale * previous):
+            if (renewals := renewals - 1) < 0:
+                break
             stepper = _stepper(objective, fit, None)
             step = stepper(gradient, fit.coef)
             expected = -float((gradient * step).sum(axis=0) @ precision)

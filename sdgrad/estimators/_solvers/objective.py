@@ -103,10 +103,17 @@ class Objective:
             gradient += self.penalties(fit.columns.scales)[:, None] * fit.coef
         return gradient + self.surrogate.gradient_at(fit.coef) if self.surrogate else gradient
 
-    def own_hessians(self, fit: Fit, couple: bool = False) -> np.ndarray:
-        """Those of the rows in hand: for each output or, to `couple` classes, for all at once."""
+    def own_hessians(self, fit: Fit, couple: bool = False, exact: bool = False) -> np.ndarray:
+        """Those of the rows in hand: for each output or, to `couple` classes, for all at once.
+
+        Unless they must be `exact`, large ones are approximated if no column nearly repeats others.
+        """
         columns, rows = fit.columns, self.rows
         if not (couple and self.coupled):
+            if columns.is_large and not (exact or self.loss.quadratic):
+                rough = self.loss.hessians(columns, fit.predictor, rows, exact=False)
+                if algebra.is_well_conditioned(rough):
+                    return rough
             return self.loss.hessians(columns, fit.predictor, rows)
         width, outputs = fit.coef.shape
         whole = -columns.outer(np.sqrt(rows.weights)[:, None] * self.loss.mean(fit.predictor))

@@ -1,4 +1,10 @@
-"""Choosing, in one pass over X, the columns worth a closer look."""
+"""Choosing, in one pass over X, the columns worth a closer look.
+
+Column j is ranked by its score statistic gⱼ² / vⱼ, where g is the gradient at the current fit and
+vⱼ is the curvature-weighted variance that the support leaves unexplained. That is its squared
+partial correlation with the residual, as in orthogonal least squares (Chen, Billings and Luo,
+1989). Twins, two nearly equal columns, are ranked by the score of their difference.
+"""
 
 from functools import cached_property
 
@@ -52,7 +58,7 @@ def sifted(
 
 
 def relax(columns: Columns, weights: np.ndarray, task: Task) -> np.ndarray:
-    """Give a column that others nearly explain the prior_variance that its remainder needs.
+    """Give a column that others nearly explain the prior variance that its remainder needs.
 
     Returns the positions of those that repeat an earlier column exactly.
     """
@@ -93,14 +99,14 @@ class Screen:
         self.sees_twins = design.small or design.binary or task.size is None
 
     def candidates(
-        self, objective: Objective, fit: Fit, count: int, luck: float
+        self, objective: Objective, fit: Fit, count: int, least: float
     ) -> tuple[np.ndarray, bool]:
         """The columns of the `count` absent units that promise most, and whether that is all.
 
         A column that resembles the support has a small gradient however much it would gain, so
         most are ranked by partial correlation. That may rest on a sample of rows, which misjudges
         rare features, so the rest are ranked by their gradient alone. Twins whose difference
-        gains more than `luck` come as well.
+        gains more than `least` come as well.
         """
         design, task = self.design, self.task
         absent = self._open.copy()
@@ -108,11 +114,11 @@ class Screen:
         scores, weights = self._scores(objective, fit)  # if only to check that X is finite
         if count >= task.count(design.index[absent]):
             return design.index[absent], True
-        paired = self.sees_twins and self._paired(scores, 2 * luck * weights.sum(), count)
+        paired = self.sees_twins and self._paired(scores, 2 * least * weights.sum(), count)
         if task.positive:
             scores = np.minimum(scores, 0.0)
         most = count - int(_BY_GRADIENT * count)
-        chosen = self._by_partial_correlation(objective, fit, scores, weights, absent, most, luck)
+        chosen = self._by_partial_correlation(objective, fit, scores, weights, absent, most, least)
         rest = self._ranked(scores, absent & ~chosen, count - task.count(design.index[chosen]))
         return design.index[absent & (chosen | rest | paired)], False
 
@@ -120,12 +126,14 @@ class Screen:
     def has_twins(self) -> bool:
         return self._twins[0].size > 0
 
-    def twins(self, objective: Objective, fit: Fit, count: int, luck: float) -> np.ndarray:
-        """The columns of up to `count` pairs of twins whose difference gains more than `luck`."""
+    def twins(self, objective: Objective, fit: Fit, count: int, least: float) -> np.ndarray:
+        """The columns of up to `count` pairs of twins whose difference gains over `least`."""
         if not self.has_twins:
             return self._twins[0]
         scores, weights = self._scores(objective, fit)
-        return self.design.index[self._open & self._paired(scores, 2 * luck * weights.sum(), count)]
+        return self.design.index[
+            self._open & self._paired(scores, 2 * least * weights.sum(), count)
+        ]
 
     def _scores(self, objective: Objective, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each column's gradient, with the outputs on one scale, and each row's curvature."""
@@ -161,7 +169,7 @@ class Screen:
         weights: np.ndarray,
         absent: np.ndarray,
         count: int,
-        luck: float,
+        least: float,
     ) -> np.ndarray:
         design = self.design
         rows = self._rows(fit.columns.index.size + 1)
@@ -182,7 +190,7 @@ class Screen:
         variance = np.maximum(variance, 0.0) + objective.ridge + objective.prior
         partial = scores / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
         # Only significant columns can crowd others out.
-        significant = np.einsum("ij,ij->i", partial, partial) > 2 * luck
+        significant = np.einsum("ij,ij->i", partial, partial) > 2 * least
         if not sampled or self.task.groups is not None or np.sum(significant & absent) <= count:
             return self._ranked(partial, absent, count)
         longest = min(_SHORTLIST * count, 2 * _ROOMY // len(root) + count)

@@ -1,4 +1,15 @@
-"""The search for a support of a given size, when all the rows are in hand."""
+"""The search for the best subset of a given size, when all the rows are in hand.
+
+It is a working-set method, like the splicing of Zhu, Wen, Zhu, Zhang and Wang, "A polynomial
+algorithm for best-subset selection problem" (2020). Each round
+
+1. reads X once, and adds the most promising columns to the support to make a working set;
+2. expands the objective on the working set to second order, where the sweep operator proposes
+   swaps, and moves that add several units and then prune as many;
+3. refits each proposal by Newton's method, and keeps it if the likelihood has risen.
+
+It ends when a round gains too little. Sizes count units, which are columns or groups of them.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,41 +21,42 @@ from sdgrad.estimators._design.columns import Columns
 from sdgrad.estimators._design.design import Design
 from sdgrad.estimators._solvers import algebra
 from sdgrad.estimators._solvers.criterion import search_cost
-from sdgrad.estimators._solvers.newton import ROUGH, minimise, settle
+from sdgrad.estimators._solvers.newton import NEGLIGIBLE, ROUGH, is_nearby, minimise, settle
 from sdgrad.estimators._solvers.objective import Fit, Objective
 from sdgrad.estimators._solvers.screening import Screen, sifted
 from sdgrad.estimators._solvers.sweep import Sweep, most_moves
 from sdgrad.estimators._solvers.task import KEPT, Task
 from sdgrad.estimators._solvers.threads import serial_for
 
-# Gains in log-likelihood: mere rounding, too small to move for, and too small to read X again for.
-_NOTHING, _NEGLIGIBLE, INSIGNIFICANT = 1e-12, 1e-6, 0.5
-_HASTY = 4.0  # the most that a move must gain, however impatient the search
+# Gains in log-likelihood: mere rounding, and what a useless column gains on average.
+_NOTHING, INSIGNIFICANT = 1e-12, 0.5
+_COARSE = 4.0  # the most that a move must gain, however impatient the search
 _COSTLY = 2e6  # rows times the squared size, from which a refit takes noticeable time
 _POOL_WORK = 2e7  # rows times the squared spare columns: a Gram matrix of about a millisecond
 _SPARE = 12, 128  # the least and most spare columns that such work buys
+_SPARE_GROWTH = 6  # times the root of a large size: the spare units, whose cost is quadratic
 _FEWEST_SPARE = 4  # units, however wide they are
 _DROPS = 6  # a refit follows each such part of the support that is dropped
 _SWAP_TRIALS = 4  # single swaps that are refitted when the model's best proposal fails
-_DISLIKED = -2.0  # the model errs both ways, so a swap that gains this much still gets a trial
-_SAFE = 10  # units worth so many times the weakest will not be dropped, whatever their true price
+_LEAST_PREDICTED = -2.0  # the model errs both ways, so a swap with this gain still gets a trial
+_SAFE = 10  # units that gain so many times the weakest are not dropped, whatever their true cost
 _SHORT_MOVE = 1e-2  # in standardised log-odds; the model is accurate for such a move
+_REUSED = 0.5  # a change in the rows' curvature that mostly averages out in a large Hessian
 _STEADY_SCALE = 0.1  # the drift in a robust loss's scale at which a search may end
 
 
 def quadratic_model(
-    objective: Objective, task: Task, fit: Fit, pool: Columns
-) -> tuple[Sweep, np.ndarray, np.ndarray]:
-    """The objective's expansion on `pool` about a fit, its coefficients and the rows' Hessians."""
+    objective: Objective, task: Task, fit: Fit, pool: Columns, own: np.ndarray
+) -> Sweep:
+    """The objective's expansion on `pool` about a fit, given the rows' `own` Hessians there."""
     position = pool.locate(fit.columns.index)
     inside = np.zeros(pool.index.size, dtype=bool)
     inside[position] = True
     coef = np.zeros((pool.index.size, objective.outputs))
     coef[position] = fit.coef
     wide = Fit(pool, coef, fit.predictor)
-    own = objective.own_hessians(wide)
     held = (inside & objective.bounded(pool.scales))[:, None] & (coef == 0)  # at the bound
-    sweep = Sweep(
+    return Sweep(
         np.where(held, 0.0, objective.gradient(wide)),
         objective.completed(own, pool.scales),
         coef,
@@ -53,15 +65,13 @@ def quadratic_model(
         objective.precision(fit),
         task.positive,
     )
-    return sweep, coef, own
 
 
 class _Model(NamedTuple):
     """A quadratic model of the objective on a pool of columns, taken at a fit among them."""
 
-    exchange: Sweep
+    sweep: Sweep
     pool: Columns
-    coef: np.ndarray  # the fit's, on the pool
     own: np.ndarray  # the rows' Hessians
 
 
@@ -77,9 +87,10 @@ class Search:
         self.task, self.objective, self.X = task, objective, X
         self.design = Design(X, objective.rows.weights, task.centre, random)
         self.screen = Screen(task, self.design, objective.rows.weights)
-        self.null_maximum = search_cost(task.units, 1) / 2  # what the best useless unit gains
+        self.null_maximum = search_cost(task.units, 1) / 2  # the gain of the best useless unit
         self.rounds = 0
         self.settled = True
+        self._cached: tuple[np.ndarray, ...] = ()
         self._exact = objective.loss.quadratic and not task.positive  # the model needs no judge
 
     def start(self, support: np.ndarray | None = None) -> Fit:
@@ -97,6 +108,11 @@ class Search:
         with serial_for(columns):
             return self._without_idle(self.refine(fit))
 
+    def minimise(self, fit: Fit) -> Fit:
+        """The best fit on the same support."""
+        own = self.hessians(fit, fit.columns) if fit.columns.is_large else None
+        return minimise(self.objective, fit, own=own)
+
     def refine(self, fit: Fit, tolerance: float = ROUGH) -> Fit:
         """The best fit on the same support, with a robust loss's scale settled too."""
         self.objective, fit = settle(self.objective, fit, tolerance)
@@ -113,7 +129,7 @@ class Search:
     def weakest(self, fit: Fit) -> float:
         """What the least useful unit gains, by the quadratic model."""
         with serial_for(fit.columns):
-            return float(self._model(fit, fit.columns).exchange.gains().min(initial=np.inf))
+            return float(self._model(fit, fit.columns).sweep.gains().min(initial=np.inf))
 
     def is_costly(self, size: int) -> bool:
         """Whether refits at this size take so long that only worthwhile ones are made."""
@@ -126,7 +142,7 @@ class Search:
         """
         fit = self.shrink(fit, size)
         self.settled = True
-        least = _NEGLIGIBLE if patience <= INSIGNIFICANT else min(patience / _HASTY, _HASTY)
+        least = NEGLIGIBLE if patience <= INSIGNIFICANT else min(patience / _COARSE, _COARSE)
         if self.is_costly(size):
             least, patience = (
                 max(least, INSIGNIFICANT * (not self._exact)),
@@ -150,11 +166,12 @@ class Search:
         self.settled = False
         return fit
 
-    def widened(self, fit: Fit, size: int) -> Fit:
-        """One hasty round at a larger size."""
-        pool, _ = self.admit(fit, size)
-        fit = self.grow(fit, pool, size)
-        return self.exchange(fit, pool, _HASTY) if self._exact else fit
+    def add_then_prune(self, fit: Fit, pool: Columns, larger: int) -> Fit:
+        """Grow to a larger size and prune back, which finds units that help only together."""
+        other = self.grow(fit, pool, larger)
+        if self._exact:  # swaps then need no refits
+            other = self.exchange(other, pool, _COARSE)
+        return self.shrink(other, self.size(fit))
 
     def admit(self, fit: Fit, size: int) -> tuple[Columns, bool]:
         """The support with the most promising other units, and whether that is all of them."""
@@ -164,11 +181,15 @@ class Search:
         spare = np.clip(np.sqrt(_POOL_WORK / height / self.objective.outputs), *_SPARE)
         spare = spare if self.design.small else _SPARE[0]  # gathering columns then costs more
         spare = int(spare) * (self.task.units + self.task.kept.size) // width
-        count = max(size - self.size(fit), 0) + max(size // 2, spare, _FEWEST_SPARE)
+        spare = max(min(size // 2, int(_SPARE_GROWTH * size**0.5)), spare, _FEWEST_SPARE)
+        count = max(size - self.size(fit), 0) + spare
         fresh, complete = self.screen.candidates(self.objective, fit, count, self.null_maximum)
         pool, settled = fit.columns.extended(fresh), fit.columns.index.size
         with serial_for(pool):
-            return sifted(pool, settled, self.task, self.objective.rows.weights), complete
+            # Large Hessians are needed next in any case, and they show that no column repeats.
+            large = pool.is_large and self.objective.loss.separable
+            compare = not (large and algebra.is_well_conditioned(self.hessians(fit, pool)))
+            return sifted(pool, settled, self.task, self.objective.rows.weights, compare), complete
 
     def grow(self, fit: Fit, pool: Columns, size: int) -> Fit:
         """Add the best units of `pool`, up to `size`."""
@@ -179,12 +200,12 @@ class Search:
             # Any other loss strays from its model, so its steps are shorter.
             step = size if self.objective.loss.quadratic else max(present // 2, 1)
             if self.is_costly(size):
-                model.exchange.add(size - present, self.null_maximum)
-            model.exchange.add(min(present + step, size) - model.exchange.size, _NOTHING)
-            if model.exchange.size == present:
+                model.sweep.add(size - present, self.null_maximum)
+            model.sweep.add(min(present + step, size) - model.sweep.size, _NOTHING)
+            if model.sweep.size == present:
                 break
             before, fit = fit, self._realise(model, fit)
-            if self.size(fit) <= present and self.objective.gain(before, fit) <= _NEGLIGIBLE:
+            if self.size(fit) <= present and self.objective.gain(before, fit) <= NEGLIGIBLE:
                 break
         return fit
 
@@ -193,21 +214,21 @@ class Search:
         while (present := self.size(fit)) > size:
             model = self._model(fit, fit.columns)
             if self.objective.loss.quadratic:
-                model.exchange.drop(present - size)
+                model.sweep.drop(present - size)
             else:
                 drop = partial(Sweep.drop, count=min(max(present // _DROPS, 1), present - size))
-                model = model._replace(exchange=self._priced(model.exchange, fit, drop))
+                model = model._replace(sweep=self._priced(model.sweep, fit, drop))
             fit = self._realise(model, fit)
         return fit
 
     def without(self, fit: Fit, units: np.ndarray) -> Fit:
         """The best fit without some units."""
         model = self._model(fit, fit.columns)
-        for unit in np.flatnonzero(np.isin(model.exchange.labels, units)):
-            model.exchange.toggle(int(unit))
+        for unit in np.flatnonzero(np.isin(model.sweep.labels, units)):
+            model.sweep.toggle(int(unit))
         return self._realise(model, fit)
 
-    def exchange(self, fit: Fit, pool: Columns, least: float = _NEGLIGIBLE) -> Fit:
+    def exchange(self, fit: Fit, pool: Columns, least: float = NEGLIGIBLE) -> Fit:
         """Sweep units with `pool` until no proposal gains `least` in log-likelihood."""
         if pool.index.size == fit.columns.index.size:
             return fit
@@ -220,87 +241,106 @@ class Search:
 
     def _improve(self, fit: Fit, pool: Columns, least: float) -> Fit | None:
         model, size = self._model(fit, pool), self.size(fit)
-        tried = {model.exchange.inside.tobytes()}
-        for proposal in self._proposals(model.exchange, fit, least):
+        tried = {model.sweep.inside.tobytes()}
+        for proposal in self._proposals(model.sweep, fit, least):
             if (support := proposal.inside.tobytes()) not in tried:
                 tried.add(support)
-                trial = self.grow(self._realise(model._replace(exchange=proposal), fit), pool, size)
+                trial = self.grow(self._realise(model._replace(sweep=proposal), fit), pool, size)
                 if self.objective.gain(fit, trial) > least:
                     return trial
-        if self._exact or (self.is_costly(size) and not self._is_crowded(model.exchange)):
+        if self._exact or (self.is_costly(size) and not self._leaves_out(model.sweep)):
             return None
-        # A long detour needs refits on the way. It frees a support built of stand-ins.
-        trial = self.shrink(self.grow(fit, pool, size + max(size // 2, 2)), size)
+        # The model is poor over so long a move, which therefore needs refits on the way.
+        trial = self.add_then_prune(fit, pool, size + max(size // 2, 2))
         return trial if self.objective.gain(fit, trial) > least else None
 
-    def _is_crowded(self, exchange: Sweep) -> bool:
+    def _leaves_out(self, sweep: Sweep) -> bool:
         """Whether a significant unit is left outside."""
-        outside = exchange.gains()[~exchange.present]
+        outside = sweep.gains()[~sweep.present]
         return outside.max(initial=0.0) > 2 * (self.null_maximum + self.objective.outputs)
 
-    def _proposals(self, exchange: Sweep, fit: Fit, least: float) -> Iterator[Sweep]:
+    def _proposals(self, sweep: Sweep, fit: Fit, least: float) -> Iterator[Sweep]:
         """Models on other supports, the boldest first."""
-        costly = self.is_costly(exchange.size)
+        costly = self.is_costly(sweep.size)
         if self._exact:
-            exchange.descend(least, not costly or exchange.grouped or self._is_crowded(exchange))
-            yield exchange
+            sweep.descend(least, not costly or sweep.grouped or self._leaves_out(sweep))
+            yield sweep
             return
-        detours = not costly or exchange.grouped
-        yield self._priced(exchange, fit, lambda trial: trial.descend(least, detours))
-        for gain, entering, leaving in exchange.swaps(_SWAP_TRIALS):
-            if gain > (least if costly else 2 * least + _DISLIKED):
-                single = exchange.copy()
+        in_batches = not costly or sweep.grouped
+        yield self._priced(sweep, fit, lambda trial: trial.descend(least, in_batches))
+        for gain, entering, leaving in sweep.swaps(_SWAP_TRIALS):
+            if gain > (least if costly else 2 * least + _LEAST_PREDICTED):
+                single = sweep.copy()
                 single.toggle(entering)
                 single.toggle(leaving)
                 yield single
-        for depth in [] if costly else exchange.depths():
-            detour = exchange.copy()
-            detour.wander(depth, least)
-            yield detour
+        for depth in [] if costly else sweep.depths():
+            batch = sweep.copy()
+            batch.add_then_prune(depth, least)
+            yield batch
 
     def _model(self, fit: Fit, pool: Columns) -> _Model:
-        exchange, coef, own = quadratic_model(self.objective, self.task, fit, pool)
-        return _Model(exchange, pool, coef, own)
+        own = self.hessians(fit, pool)
+        return _Model(quadratic_model(self.objective, self.task, fit, pool, own), pool, own)
 
-    def _priced(self, exchange: Sweep, fit: Fit, move: Callable[[Sweep], Any]) -> Sweep:
+    def hessians(self, fit: Fit, pool: Columns) -> np.ndarray:
+        """The rows' Hessians on `pool`. Large ones are rescaled and reused where they can be."""
+        objective, wide = self.objective, Fit(pool, fit.coef, fit.predictor)
+        if objective.loss.quadratic or not pool.is_large:
+            return objective.own_hessians(wide)
+        curvature = objective.curvature(fit)
+        if self._cached:
+            index, before, own = self._cached
+            scale = curvature.sum(axis=0) / before.sum(axis=0)
+            if is_nearby(scale * before, curvature, _REUSED) and np.isin(pool.index, index).all():
+                order = index.argsort()
+                position = order[index.searchsorted(pool.index, sorter=order)]
+                return scale[:, None, None] * algebra.restricted(own, position)
+        self._cached = pool.index, curvature, objective.own_hessians(wide)
+        return self._cached[2]
+
+    def _priced(self, sweep: Sweep, fit: Fit, move: Callable[[Sweep], Any]) -> Sweep:
         """A copy of the model after a move, with the true price on the units that might leave.
 
-        To the model, a feature that decides its rows outright looks worthless.
+        Wald's statistic, which is the model's price, vanishes for a feature that decides its rows
+        outright. This is the Hauck-Donner effect.
         """
-        worth, unpriced = exchange.gains(), exchange.present
-        weak = worth < _SAFE * (worth[unpriced].min(initial=np.inf) + 1)
-        lazy = self.is_costly(exchange.size)
+        gains, unpriced = sweep.gains(), sweep.present
+        weak = gains < _SAFE * (gains[unpriced].min(initial=np.inf) + 1)
+        lazy = self.is_costly(sweep.size)
         suspects = unpriced & weak & (not lazy)
         while True:
-            self._price(exchange, fit, np.flatnonzero(suspects))
-            unpriced, moved = unpriced & ~suspects, exchange.copy()
+            self._price(sweep, fit, np.flatnonzero(suspects))
+            unpriced, moved = unpriced & ~suspects, sweep.copy()
             move(moved)
             if not (suspects := unpriced & weak & ~moved.present).any():
                 return moved
 
-    def _price(self, exchange: Sweep, fit: Fit, suspects: np.ndarray) -> None:
-        worth, precision = exchange.gains(), self.objective.precision(fit)
+    def _price(self, sweep: Sweep, fit: Fit, suspects: np.ndarray) -> None:
+        gains, precision = sweep.gains(), self.objective.precision(fit)
         for suspect in suspects:
-            step = exchange.removal(suspect)
+            step = sweep.removal(suspect)
             if np.abs(step).max() < _SHORT_MOVE and self.objective.loss.fixed_dispersion:
                 continue
             without = Fit(fit.columns, fit.coef + step, fit.predictor + fit.columns.times(step))
             cost = self.objective.change(fit, without) @ precision
-            exchange.surcharge[suspect] = min(
-                max(cost / max(worth[suspect], ROUGH), 1), 1 / _NOTHING
+            sweep.wald_correction[suspect] = min(
+                max(cost / max(gains[suspect], ROUGH), 1), 1 / _NOTHING
             )
 
     def _realise(self, model: _Model, fit: Fit) -> Fit:
         """The exact fit on the model's support."""
-        objective, position = self.objective, np.flatnonzero(model.exchange.inside)
-        columns, coef = model.pool.subset(position), model.exchange.values.T[position]
+        objective, position = self.objective, np.flatnonzero(model.sweep.inside)
+        columns, coef = model.pool.subset(position), model.sweep.values.T[position]
         if objective.coupled:
             coef = coef - coef.mean(axis=1, keepdims=True)
         coef = np.where(objective.bounded(columns.scales)[:, None] & (coef < 0), 0.0, coef)
         start = objective.at(columns, coef)
         if not objective.loss.quadratic and objective.change(fit, start).sum() > 0:
             # The model overshot, perhaps to where the loss is flat: try the old values too.
-            plain = objective.at(columns, model.coef[position])
+            old = np.zeros((model.pool.index.size, objective.outputs))
+            old[model.pool.locate(fit.columns.index)] = fit.coef
+            plain = objective.at(columns, old[position])
             if not objective.change(plain, start).sum() <= 0:
                 start = plain
         own = algebra.restricted(model.own, position)

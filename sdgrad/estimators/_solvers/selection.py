@@ -1,4 +1,13 @@
-"""How many units to keep, which support to trust, and the final fit on it."""
+"""How many units to keep, which support to trust, and the final fit on it.
+
+For a given size, `at_size` searches, adds and prunes once more from further above, and stabilises.
+`choose_size` minimises the extended BIC of `criterion.py`:
+
+1. search at a generous size, and prune by backward elimination;
+2. double that size while the pruned fit nearly fills it, or a global score test finds signal left;
+3. step to neighbouring sizes while the criterion falls;
+4. drop units whose significance does not survive the jackknife.
+"""
 
 from dataclasses import replace
 
@@ -25,12 +34,12 @@ _AFFORDABLE = 1e9  # rows times squared size, in a search that takes a second or
 _NEWTON_COST = 10  # of a search with refits, relative to one on an exact model
 _BY_CHANCE = 4  # standard deviations
 _FIRST_STEPS, _LATER_STEPS = 8, 4  # into which a pass of backward elimination is cut
-_SHAKY = 3  # a jackknife variance so many times the model's is beyond its own sampling error
-_SCARCE, _LUCKY = 0.1, 30  # a search's luck matters above this deviance a row, and in all
-_UNMISTAKABLE = 3  # times luck: if even the weakest unit gains this, the support is right
-_STEADYING = 0.5  # the ridge of the cautious search, relative to a column's own curvature
+_FRAGILE = 3  # a jackknife variance so many times the model's is beyond its own sampling error
+_SCARCE = 0.1, 30  # what a search gains by chance matters above this deviance a row, and in all
+_UNMISTAKABLE = 3  # times the null maximum: if the weakest unit gains this, the support is right
+_RIDGE = 0.5  # the ridge of the cautious search, relative to a column's own curvature
 _CAUTIOUS_PATIENCE = 2.0  # in log-likelihood: that search need not be fine
-_FREE_STEPS = 20  # without the prior; a finite optimum takes half as many
+_FREE_STEPS = 20  # Hessians without the prior; a finite optimum takes half as many
 _ARRIVED = 1e-6  # a step that moves the predictor less than this is not on its way to infinity
 
 
@@ -64,11 +73,12 @@ def _largest_size(search: Search) -> int:
     return min(largest, size)
 
 
-def _may_hide_more(search: Search, fit: Fit, size: int) -> bool:
+def _has_dense_signal(search: Search, fit: Fit, size: int) -> bool:
     """Whether a search at `size` is worth trying for features that are only significant together.
 
     Each of many equal coefficients drowns in the others, but jointly they lift the mean squared
-    score of the columns above 1, its value for noise.
+    score of the columns above 1, its value for noise. This is the global test of Goeman, van de
+    Geer and van Houwelingen, "Testing against a high dimensional alternative" (2006).
     """
     objective, count = search.objective, search.objective.count
     cost = count * max(size, count / _ROWS_PER_FEATURE) ** 2 * objective.outputs
@@ -96,7 +106,7 @@ def _prune(search: Search, fit: Fit) -> Fit:
             if (value := deviance + _penalty_of(search, smaller)) < least:
                 best, above, least = smaller, current, value
             elif search.is_costly(size) and search.objective.count > _ROWS_PER_FEATURE * size:
-                break  # the units that are left are dearer still
+                break  # the units that are left gain more still
             current = search.rescaled(smaller)
         if step == 1:
             return best
@@ -104,24 +114,24 @@ def _prune(search: Search, fit: Fit) -> Fit:
         fit, step = above, max(step // _LATER_STEPS, 1)
 
 
-def _shaky(search: Search, fit: Fit) -> np.ndarray:
+def _fragile(search: Search, fit: Fit) -> np.ndarray:
     """The units whose significance rests on a few rows, or on noise that the model understates."""
     if search.objective.loss.fixed_dispersion:  # a label cannot be an outlier
         return np.zeros(0, np.intp)
     objective, rows = search.objective, search.objective.rows
     modelled, robust = standard_errors.jackknife(objective, fit)
     claimed, shown = (np.nan_to_num(fit.coef**2 / v) for v in (modelled, np.fmax(modelled, robust)))
-    # A few outliers may agree. No row can testify to more than the loudest residual does.
+    # A few outliers may agree. No row adds more to a statistic than the largest residual would.
     squares = objective.loss.derivative(fit.predictor, rows.target)[rows.weights > 0] ** 2
-    loudest = squares.max(axis=0) / np.average(
+    extreme = squares.max(axis=0) / np.average(
         squares, axis=0, weights=rows.weights[rows.weights > 0]
     )
-    shown = np.fmin(shown, np.outer(fit.columns.scales.prior_variance * objective.count, loudest))
+    shown = np.fmin(shown, np.outer(fit.columns.scales.prior_variance * objective.count, extreme))
     units, places = np.unique(search.task.units_of(fit.columns.index), return_inverse=True)
     claimed, shown = (np.bincount(places, part.sum(axis=1)) for part in (claimed, shown))
     price = 2 * search.null_maximum + np.bincount(places) * search.objective.outputs
-    shaky = np.flatnonzero((units != KEPT) & (claimed > _SHAKY * shown) & (shown < price))
-    return units[shaky[np.argsort(shown[shaky])][: search.size(fit) - _lowest(search)]]
+    fragile = np.flatnonzero((units != KEPT) & (claimed > _FRAGILE * shown) & (shown < price))
+    return units[fragile[np.argsort(shown[fragile])][: search.size(fit) - _lowest(search)]]
 
 
 def _lookahead(search: Search) -> int:
@@ -145,7 +155,7 @@ def _overshoot(search: Search, fit: Fit, largest: int) -> Fit:
                 best, pruned = _prune(search, fit), fit.columns.index
         larger = min(2 * size, largest)
         crowded = search.size(best) > _CROWDED * size
-        if size < largest and (crowded or _may_hide_more(search, best, larger)):
+        if size < largest and (crowded or _has_dense_signal(search, best, larger)):
             size, patience = larger, np.inf
         elif patience == np.inf:
             patience = criterion.nominal_penalty(search.task, search.objective, size) / 2
@@ -163,86 +173,69 @@ def choose_size(search: Search, fit: Fit) -> Fit:
         for direction in (1, -1):
             while _lowest(search) <= (size := search.size(fit) + direction) <= largest:
                 other = search.exchange(search.shrink(search.grow(fit, pool, size), size), pool)
-                dearer = _penalty_of(search, other) - _penalty_of(search, fit)
-                if search.size(other) != size or 2 * search.objective.gain(fit, other) <= dearer:
+                extra = _penalty_of(search, other) - _penalty_of(search, fit)
+                if search.size(other) != size or 2 * search.objective.gain(fit, other) <= extra:
                     break
                 fit = other
         if search.size(fit) == search.size(start):
             break
     else:
         search.settled = False
-    while (shaky := _shaky(search, fit)).size:
-        fit = search.refine(_prune(search, search.without(fit, shaky)))
+    while (fragile := _fragile(search, fit)).size:
+        fit = search.refine(_prune(search, search.without(fit, fragile)))
     return fit
 
 
-def _from_above(search: Search, fit: Fit, cold: bool) -> Fit:
-    """`fit`, or a better one of its size that is pruned from a larger, if that is cheap.
-
-    Some features help only together, and this is how `choose_size` finds them.
-    """
-    size, above = search.size(fit), min(_lookahead(search), _largest_size(search))
-    room = cold * above // 2 if search.is_costly(size) else above
-    if not 0 < size < room or not search.design.small:
-        return fit
-    other = search.shrink(search.widened(fit, above), size)
-    return search.run(other, size) if search.objective.gain(fit, other) > INSIGNIFICANT else fit
-
-
 def at_size(search: Search, fit: Fit, size: int) -> Fit:
-    """The fit of a given size. Where that is cheap to check, it is as good as `choose_size`'s."""
+    """The fit of a given size."""
     cold = search.size(fit) == 0
     fit = search.run(fit, size)
     if not search.screen.sees_twins and search.weakest(fit) < _UNMISTAKABLE * search.null_maximum:
         search.screen.sees_twins = True
         if search.screen.twins(search.objective, fit, size, search.null_maximum).size:
             fit = search.run(fit, size)
-    fit = steady(search, _from_above(search, fit, cold))
-    if not (cold and search.design.small) or search.is_costly(size):
-        return fit
-    if not search.objective.loss.quadratic and _is_clear(search, fit):
-        return fit
-    # Among supports that fit alike, a search ends where its start leads it.
-    objective, settled = search.objective, search.settled
-    other = steady(search, choose_size(search, search.start()))
-    search.settled = settled
-    if search.size(other) == size and search.objective.gain(fit, other) > 0:
-        return other
-    search.objective = objective
-    return fit
+    # Where it is cheap, prune from the size at which `choose_size` begins, to find what it would.
+    larger = min(_lookahead(search), _largest_size(search))
+    room = cold * larger // 2 if search.is_costly(size) else larger
+    if 0 < search.size(fit) < room and search.design.small:
+        other = search.add_then_prune(fit, search.admit(fit, larger)[0], larger)
+        if search.objective.gain(fit, other) > INSIGNIFICANT:
+            fit = search.run(other, size)
+    return stabilised(search, fit)
 
 
-def _stiffening(search: Search, size: int) -> float:
+def _small_sample_factor(search: Search, size: int) -> float:
     return search.objective.count / max(search.objective.count - size, 1)
 
 
 def _is_clear(search: Search, fit: Fit) -> bool:
-    """Whether even the weakest unit gains far more than luck would."""
+    """Whether even the weakest unit gains far more than chance would."""
     size = search.size(fit)
     weakest = search.objective.gain(search.shrink(fit, max(size - 1, 0)), fit)
-    return weakest > _UNMISTAKABLE * search.null_maximum * _stiffening(search, size)
+    return weakest > _UNMISTAKABLE * search.null_maximum * _small_sample_factor(search, size)
 
 
-def steady(search: Search, fit: Fit) -> Fit:
-    """A more cautious support of the same size, unless `fit` beats it by more than luck would.
+def stabilised(search: Search, fit: Fit) -> Fit:
+    """A more cautious support of the same size, unless `fit` beats it by more than chance would.
 
     With few rows and many columns, the best subset fits the noise. A search under a ridge
-    penalty prefers features that help one by one, and varies far less from sample to sample.
+    penalty prefers features that help one by one, and varies far less from sample to sample. See
+    Mazumder, Radchenko and Dedieu, "Subset selection with shrinkage" (2023).
     """
     objective, task, size = search.objective, search.task, search.size(fit)
-    scarce = search_cost(task.units, size) >= max(_SCARCE * objective.count, _LUCKY)
+    scarce = search_cost(task.units, size) >= max(_SCARCE[0] * objective.count, _SCARCE[1])
     if not scarce or _is_clear(search, fit):
         return fit
     # Where classes separate, the fit itself has no curvature left.
     curvature = objective.curvature(search.start() if objective.loss.fixed_dispersion else fit)
     settled = search.settled
-    search.objective = replace(objective, ridge=_STEADYING * curvature.sum(axis=0).mean())
-    cautious = search.run(minimise(search.objective, fit), size, _CAUTIOUS_PATIENCE)
+    search.objective = replace(objective, ridge=_RIDGE * curvature.sum(axis=0).mean())
+    cautious = search.run(search.minimise(fit), size, _CAUTIOUS_PATIENCE)
     search.objective, search.settled = objective, settled
-    cautious = minimise(objective, cautious)
+    cautious = search.minimise(cautious)
     differing = task.count(np.setdiff1d(fit.columns.index, cautious.columns.index))
-    luck = search_cost(task.units - size, differing) * _stiffening(search, size)
-    return cautious if 2 * objective.gain(cautious, fit) < luck else fit
+    by_chance = search_cost(task.units - size, differing) * _small_sample_factor(search, size)
+    return cautious if 2 * objective.gain(cautious, fit) < by_chance else fit
 
 
 def finish(search: Search, fit: Fit) -> Fit:
@@ -252,14 +245,15 @@ def finish(search: Search, fit: Fit) -> Fit:
         objective.positive or not objective.loss.separates(fit.columns, objective.rows)
     ):
         plain = replace(objective, prior=0.0)
-        free = minimise(plain, fit, PRECISE, _FREE_STEPS)
+        own = search.hessians(fit, fit.columns) if fit.columns.is_large else None
+        free = minimise(plain, fit, PRECISE, _FREE_STEPS, own)
         # Where classes separate, Newton's steps never shorten.
-        further = minimise(plain, free, tolerance=np.inf, steps=1) if free.converged else fit
+        further = minimise(plain, free, tolerance=np.inf) if free.converged else fit
         moved = np.abs(further.predictor - free.predictor)[plain.rows.weights > 0].max()
         if free.converged and moved < _ARRIVED:
             search.objective = plain
             return further
-    if objective.prior:  # a column needs more prior_variance only beside those that resemble it
+    if objective.prior:  # a column needs a wider prior only beside those that resemble it
         np.minimum(fit.columns.scales.prior_variance, 1.0, out=fit.columns.scales.prior_variance)
         relax(fit.columns, objective.rows.weights, search.task)
     return search.refine(fit, PRECISE)

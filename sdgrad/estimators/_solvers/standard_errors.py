@@ -24,7 +24,7 @@ def hessians_of(objective: Objective, fit: Fit) -> np.ndarray:
     couple = fit.coef.size <= MOST_COUPLED
     if objective.surrogate and len(objective.surrogate.hessians) > 1:
         couple = False
-    return objective.own_hessians(fit, couple)
+    return objective.own_hessians(fit, couple, exact=True)
 
 
 def score_covariance(objective: Objective, fit: Fit, hessians: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def score_covariance(objective: Objective, fit: Fit, hessians: np.ndarray) -> np
         return (influence.T @ influence)[None]
     derivative = root * loss.derivative(fit.predictor, rows.target)
     if hessians.shape[1] > len(fit.coef):
-        return columns.outer(derivative, rough=True)[None]
+        return columns.outer(derivative)[None]
     curvature = objective.curvature(fit)
     # Taking the columns as orthogonal costs one pass, and the leverages still have the right sum.
     reach = columns.squares_times(1 / np.maximum(algebra.diagonals(hessians).T, algebra.TINY))

@@ -1,4 +1,14 @@
-"""Adding, dropping and swapping columns in a quadratic model of the objective."""
+"""Adding, dropping and swapping columns in a quadratic model of the objective.
+
+Sweeping the Hessian H on a support S, with the other columns N, gives
+
+    [ -H_SS⁻¹       H_SS⁻¹ H_SN             ]
+    [ H_NS H_SS⁻¹   H_NN - H_NS H_SS⁻¹ H_SN ]
+
+and a vector v of the best coefficients on S and the remaining scores on N. Column j then gains, by
+entering or by staying, vⱼ² / (2 |Hⱼⱼ|): its score statistic or its Wald statistic, halved. Moving
+it in or out is a rank-one update. See Goodnight, "A tutorial on the SWEEP operator" (1979).
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -11,7 +21,7 @@ from sdgrad.estimators._solvers.task import KEPT
 _JITTER = COLLINEAR / 10  # keeps every pivot positive
 _GROUP_JITTER = 1e-10  # a group brings its collinear columns along, as one-hot codes do
 _PENDING = 32  # rank-one updates that are applied together, as one matrix product
-_DEPTHS = 3, 8  # the least and most units in a detour; between those, a quarter of the support
+_DEPTHS = 3, 8  # the least and most units in a batch; between those, a quarter of the support
 _PAIRED = 0.9  # above this squared correlation, two columns may help only together
 
 
@@ -45,10 +55,8 @@ def _quadratic_forms(blocks: np.ndarray, sides: np.ndarray, floors: np.ndarray) 
 class Sweep:
     """The sweep operator on each output's Hessian, or on one that they share.
 
-    With the support S swept, the matrix holds -H_SS⁻¹, the regression H_SS⁻¹ H_SN of the other
-    columns on S, and their residual covariance. `values` holds the best coefficients on S and
-    the residual correlations off it. Columns enter and leave by the units in `labels`, and if
-    `positive` they enter only upwards. `precision` turns each output's gains to log-likelihood.
+    Columns enter and leave by the units in `labels`, and if `positive` they enter only upwards.
+    `precision` turns each output's gains to log-likelihood.
     """
 
     def __init__(
@@ -73,23 +81,24 @@ class Sweep:
         self._initial = np.maximum(diagonals(hessians), TINY)
         self._jitter = _GROUP_JITTER if self.grouped else _JITTER
         diagonals(hessians)[:] = self._initial * (1 + self._jitter)
-        swept = np.flatnonzero(inside)
-        rows = hessians[:, swept]
-        factor = Factor(rows[:, :, swept])
-        regression = factor.apply(rows)
-        hessians -= rows.mT @ regression
-        regression[:, :, swept] = -factor.inverse()
-        hessians[:, swept] = regression
-        hessians[:, :, swept] = regression.mT
+        swept, others = np.flatnonzero(inside), np.flatnonzero(~inside)
+        rows = hessians.take(swept, axis=1)
+        factor, side = Factor(rows.take(swept, axis=2)), rows.take(others, axis=2)
+        rows[:, :, others], rows[:, :, swept] = (
+            (regression := factor.apply(side)),
+            -factor.inverse(),
+        )
+        hessians[:, others[:, None], others] -= side.mT @ regression
+        hessians[:, swept], hessians[:, others[:, None], swept] = rows, regression.mT
         self._matrix, self._diagonal = hessians, diagonals(hessians).copy()
         self._left, self._right = np.zeros((2, len(hessians), _PENDING, inside.size))
         self._pending = 0
         slack = gradient[swept]
-        self.values = np.where(inside, coef.T, -gradient.T) + (slack.T[:, None] @ regression)[:, 0]
+        self.values = np.where(inside, coef.T, -gradient.T) + (slack.T[:, None] @ rows)[:, 0]
         self.inside = inside.copy()
         self._barred = np.zeros(inside.size, bool)
-        # How many times dearer than this model says it really is to drop each unit.
-        self.surcharge = np.ones(self.labels.size)
+        # The true cost of dropping each unit, over the cost in this model.
+        self.wald_correction = np.ones(self.labels.size)
 
     @property
     def present(self) -> np.ndarray:
@@ -125,7 +134,7 @@ class Sweep:
         """What the objective gains by adding each absent unit, or loses without a present one."""
         values = self._allowed() * (self.inside | ~self._barred)
         ratios = values**2 / np.where(self._usable(), np.abs(self._diagonal), np.inf)
-        worth = (self._halved @ ratios)[self._first]
+        found = (self._halved @ ratios)[self._first]
         if self.grouped:
             self._flush()
             for width in np.unique(self.widths[self.widths > 1]):
@@ -136,8 +145,8 @@ class Sweep:
                 blocks[:, :, every, every] = self._diagonal[:, members]
                 sides = values[:, members, None]
                 gains = _quadratic_forms(blocks, sides[..., 0], self._floors(members))
-                worth[units] = self._halved @ gains
-        return np.where(self.present, worth * self.surcharge, worth)
+                found[units] = self._halved @ gains
+        return np.where(self.present, found * self.wald_correction, found)
 
     def bar(self, units: np.ndarray) -> None:
         """Let the units in a mask gain nothing by entering."""
@@ -182,16 +191,16 @@ class Sweep:
         self._flush()
         new = self._first[units]
         spread = np.sqrt(self._diagonal[:, new])
-        likeness = self._matrix[:, new[:, None], new] / spread[:, :, None] / spread[:, None, :]
-        one, other = np.nonzero(np.triu(likeness[0] ** 2 > _PAIRED, 1))
+        correlation = self._matrix[:, new[:, None], new] / spread[:, :, None] / spread[:, None, :]
+        one, other = np.nonzero(np.triu(correlation[0] ** 2 > _PAIRED, 1))
         if one.size == 0:
             return 0.0
-        likeness, scores = likeness[:, one, other], self.values[:, new] / spread
-        left = 1 - likeness**2
+        correlation, scores = correlation[:, one, other], self.values[:, new] / spread
+        left = 1 - correlation**2
         left[left * self._diagonal[:, new[other]] <= COLLINEAR * self._initial[:, new[other]]] = (
             np.inf
         )
-        second = (scores[:, other] - likeness * scores[:, one]) ** 2 / left
+        second = (scores[:, other] - correlation * scores[:, one]) ** 2 / left
         gains = self._halved @ (scores[:, one] ** 2 + second)
         best = first_best(np.where(np.isfinite(left).all(axis=0), gains, -1.0))
         if not np.isfinite(left[:, best]).all():
@@ -213,38 +222,38 @@ class Sweep:
         coef = self._allowed()[:, None, new] / variance
         costs = (self.values[:, old, None] - regression * coef) ** 2
         costs /= np.maximum(regression**2 / variance - self._diagonal[:, old, None], TINY)
-        costs = np.einsum("k,kij,i->ij", self._halved, costs, self.surcharge[leaving])
+        costs = np.einsum("k,kij,i->ij", self._halved, costs, self.wald_correction[leaving])
         gains = self._halved @ (coef[:, 0] * self.values[:, new]) - costs.min(axis=0)
         for best in np.argsort(-rounded(gains), kind="stable")[:count]:
             yield gains[best], entering[best], leaving[first_best(-costs[:, best])]
 
-    def descend(self, least: float, detours: bool = True) -> None:
-        """Sweep units until no exchange gains more than `least`, keeping their number."""
-        depths = self.depths() if detours else [0]
+    def descend(self, least: float, in_batches: bool = True) -> None:
+        """Exchange units until no exchange gains more than `least`, keeping their number."""
+        depths = self.depths() if in_batches else [0]
         for _ in range(most_moves(self.size)):
             swap = next(self.swaps(1), None)
             if swap is not None and swap[0] > least:
                 self.toggle(swap[1])
                 self.toggle(swap[2])
-            elif not any(self._detour(depth, least) for depth in depths):
+            elif not any(self._try_batch(depth, least) for depth in depths):
                 return
 
     def depths(self) -> list[int]:
-        """How many units a detour adds and then drops: negative to drop first, zero for a pair."""
+        """How many units a batch adds and then drops: negative to drop first, zero for a pair."""
         depth = int(np.clip(self.size // 4, *_DEPTHS))
         return [1, -1, depth, -depth, 0] if self.grouped else [depth, -depth, 0]
 
-    def wander(self, depth: int, least: float) -> float:
+    def add_then_prune(self, depth: int, least: float) -> float:
         """Change the size by `depth` and come back. Returns the gain."""
         size = self.size
         if depth < 0:
             return -self.drop(-depth) + self.add(size - self.size, 0.0)
         return (self.add(depth, least) if depth else self.add_pair()) - self.drop(self.size - size)
 
-    def _detour(self, depth: int, least: float) -> bool:
-        """Keep a detour only if it pays: some columns help only together."""
+    def _try_batch(self, depth: int, least: float) -> bool:
+        """Keep a batch's move only if it pays: some columns help only together."""
         before = self.present
-        gain = self.wander(depth, least)
+        gain = self.add_then_prune(depth, least)
         changed = np.flatnonzero(before != self.present)
         if changed.size and gain > least:
             return True

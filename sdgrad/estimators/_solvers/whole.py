@@ -11,14 +11,14 @@ from sdgrad._threads import serial
 from sdgrad.estimators._design import design, tiles
 from sdgrad.estimators._solvers.objective import Fit, Objective
 from sdgrad.estimators._solvers.search import Search
-from sdgrad.estimators._solvers.selection import at_size, choose_size, finish, steady
+from sdgrad.estimators._solvers.selection import at_size, choose_size, finish, stabilised
 from sdgrad.estimators._solvers.standard_errors import solved
 from sdgrad.estimators._solvers.task import Data, Scaling, Solution, Task
 from sdgrad.estimators._solvers.threads import serial_for
 
 _TALL_ENTRIES = 2**23  # below this, a pass over X costs less than a search on a sample
-_SCOUT_SHARE, _SCOUT_BYTES = 1 / 16, 2**29  # the most of X that such a sample takes
-_SCOUT_ROWS = 20  # times size·log(columns): ten times what a noiseless search needs
+_PILOT_SHARE, _PILOT_BYTES = 1 / 16, 2**29  # the most of X that such a sample takes
+_PILOT_ROWS = 20  # times size·log(columns): ten times what a noiseless search needs
 _USUAL_SIZE = 32  # stands in for a size that is yet to be chosen
 
 
@@ -54,26 +54,26 @@ def is_constant(task: Task, data: Data) -> bool:
     )
 
 
-def _scout(task: Task, data: Data, seed: int) -> np.ndarray | None:
+def _pilot(task: Task, data: Data, seed: int) -> np.ndarray | None:
     """The support found on a sample, if X is so tall that this saves passes over it."""
     height, width = data.X.shape
     if sparse.issparse(data.X) or data.X.size < _TALL_ENTRIES or not task.loss.rowwise:
         return None
-    count = int(height * min(_SCOUT_SHARE, _SCOUT_BYTES / data.X.nbytes))
-    if count < _SCOUT_ROWS * (task.size or _USUAL_SIZE) * np.log(width + 1):
+    count = int(height * min(_PILOT_SHARE, _PILOT_BYTES / data.X.nbytes))
+    if count < _PILOT_ROWS * (task.size or _USUAL_SIZE) * np.log(width + 1):
         return None
     rows = np.sort(np.random.default_rng(seed).choice(height, count, replace=False))
     return search_support(task, data.at(rows), seed) if data.weights[rows].any() else None
 
 
 def _searched(task: Task, data: Data, seed: int) -> tuple[Scaling, Search, Fit]:
-    support = _scout(task, data, seed)
+    support = _pilot(task, data, seed)
     scaling, search = begin(task, data, seed)
     if is_constant(task, data) or task.size == 0 or task.units == 0:
         fit = search.start()
         search.admit(fit, 0)  # reads X, and so checks it
     elif task.size is None:
-        fit = steady(search, choose_size(search, search.start(support)))
+        fit = stabilised(search, choose_size(search, search.start(support)))
     else:
         fit = at_size(search, search.start(support), task.size)
     return scaling, search, fit

@@ -28,7 +28,6 @@ _SPARE = 16  # coefficients that are tracked beyond one and a half times the sup
 _MATERIAL = 0.01  # the share of a block's noise that nominees must explain for it to be redone
 _FALSE_DISCOVERIES = 0.05  # their expected share of a support of a given size
 _ATTESTED = 5  # a robust score statistic, which cannot exceed the number of rows that support it
-_NEARBY = 0.1  # the relative change in the rows' curvature over which a quadratic model holds
 _REFITS = 8  # each may change the support or a robust loss's scale, which seldom goes on for long
 
 
@@ -61,14 +60,15 @@ class Update:
             self._refit(inside, None)
         for _ in range(_REFITS):
             objective = block.objective
-            self._model, _, self._hessians = quadratic_model(objective, task, self._fit, block.own)
+            self._hessians = objective.own_hessians(block.fit)
+            self._model = quadratic_model(objective, task, self._fit, block.own, self._hessians)
             inside, curvature = self._selected(self._model, labels), block.curvature
             if inside.tobytes() in tried and not moved:
                 return
             tried.add(inside.tobytes())
             moved = self._refit(inside, algebra.restricted(self._hessians, np.flatnonzero(inside)))
             # Only an answer needs the very best support. An expansion needs a nearby point.
-            nearby = np.abs(block.curvature - curvature).sum() < _NEARBY * curvature.sum()
+            nearby = newton.is_nearby(curvature, block.curvature)
             if block.check.useless or (nearby and not (moved or self._last or not block.surrogate)):
                 break
         self._hessians = block.objective.own_hessians(block.fit)
