@@ -49,6 +49,12 @@ def is_tracing() -> bool:
     return _compat.get_opaque_trace_state(convention="nnx") != outermost
 
 
+def is_staging() -> bool:
+    """Whether this is traced into a program, as under `jit`, and so cannot see any value."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(manual) or isinstance(jax.lax.iota(int, 1), jax.core.Tracer)
+
+
 @jax.custom_batching.custom_vmap
 def _most(value: jax.Array) -> jax.Array:
     return jnp.max(value)

@@ -12,7 +12,7 @@ from sdgrad import _checks, _layout, _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.geometry._nuclear import Nuclear
 
-__all__ = ["Penalty", "elastic_net", "from_prox", "group", "l1", "nuclear"]
+__all__ = ["Penalty", "elastic_net", "from_prox", "group", "l1", "l2", "nuclear"]
 
 _STATIC = {"static": True}
 
@@ -139,6 +139,19 @@ def l1(weight: Scalar, *, exempt: Any = None) -> Penalty:
     """
     _checks.number("weight", weight, zero=True)
     return ElasticNet(weight, 0.0, _layout.exempt_leaves(exempt))
+
+
+def l2(weight: Scalar, exempt: Any = None) -> Penalty:
+    """The ridge, (weight/2)·‖x‖₂². Arguments are as in `l1`.
+
+    With half the mean squared error on n rows, it is scikit-learn's `Ridge(alpha=n·weight)`.
+
+    >>> import jax.numpy as jnp
+    >>> l2(0.5).prox(jnp.array([3.0, -2.0]), 2.0).tolist()
+    [1.5, -1.0]
+    """
+    _checks.number("weight", weight, zero=True)
+    return ElasticNet(0.0, weight, _layout.exempt_leaves(exempt))
 
 
 def elastic_net(l1: Scalar, l2: Scalar, *, exempt: Any = None) -> Penalty:

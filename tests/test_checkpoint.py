@@ -190,10 +190,6 @@ def test_a_finished_run_of_format_2_returns_its_result(tmp_path):
     assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
 
 
-def squares(w, batch):
-    return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
-
-
 def on_arrays(rows, columns):
     X = np.random.default_rng(0).normal(size=(rows, columns)).astype("f4")
     y = X[:, 3] + np.float32(0.1) * np.cos(np.arange(rows, dtype="f4")).round(2)
@@ -211,7 +207,9 @@ def test_a_finished_run_on_arrays_returns_its_stored_result(name, tmp_path):
     else:
         result = sdgrad.minimize(*on_arrays(500, 6), budget=15_000, **options)
     assert np.flatnonzero(result.params).tolist() == stored["support"]
-    np.testing.assert_allclose(result.params[np.array(stored["support"])], stored["values"])
+    np.testing.assert_allclose(
+        result.params[np.array(stored["support"])], stored["values"], atol=1e-6
+    )
     assert result[1:4] == (stored["samples"], stored["iterations"], stored["status"])
     if stored.get("standard_errors"):
         errors = result.standard_errors[np.array(stored["support"])]

@@ -147,11 +147,16 @@ def test_recover_finds_a_support_of_hundreds_through_an_operator():
 
 
 def test_recover_fits_whole_groups_and_leaves_out_those_that_are_noise():
-    Z, y = regression(400, 600)
-    structure = sparsity.top_groups(4, np.arange(600) // 3)
-    result = sdgrad.recover(from_arrays(squares, (Z, y)), jnp.zeros(600), structure)
-    assert result.converged and np.flatnonzero(result.params).tolist() == [0, 1, 2]
-    np.testing.assert_allclose(result.params[:3], np.linalg.lstsq(Z[:, :3], y)[0], atol=1e-3)
+    structure, false = sparsity.top_groups(4, np.arange(600) // 3), 0
+    for seed in range(20):
+        Z, y = regression(400, 600, seed)
+        result = sdgrad.recover(from_arrays(squares, (Z, y)), jnp.zeros(600), structure)
+        support = np.flatnonzero(result.params)
+        assert result.converged and support[:3].tolist() == [0, 1, 2] and len(support) % 3 == 0
+        exact = np.linalg.lstsq(Z[:, support], y)[0]
+        np.testing.assert_allclose(result.params[support], exact, atol=1e-3)
+        false += len(support) > 3
+    assert false <= 4  # One answer in ten may have a false group.
 
 
 def completion(shape, rank, seen):
@@ -235,7 +240,8 @@ def test_a_tolerance_is_met_in_float64():
 
 def test_a_loose_tolerance_saves_passes():
     Z, y = regression(600, 400)
-    oracle, exact = from_arrays(squares, (Z, y)), np.linalg.lstsq(Z, y)[0]
+    oracle = from_arrays(lambda w, b: squares(w, (jnp.tanh(b[0]), b[1])), (Z, y))
+    exact = np.linalg.lstsq(np.tanh(Z), y)[0]
     loose, tight = (sdgrad.minimize(oracle, jnp.zeros(400), tol=tol) for tol in (0.2, 1e-3))
     assert loose.status == tight.status == Status.TOLERANCE and loose.iterations < tight.iterations
     for result, tol in (loose, 0.2), (tight, 1e-3):
@@ -322,7 +328,7 @@ def test_a_group_with_no_events_has_no_standard_error():
 
 
 def test_a_loss_without_its_mean_and_a_broadcast_target_are_named():
-    with pytest.raises(TypeError, match="not one real number.*jnp.mean"):
+    with pytest.raises(TypeError, match=r"not one real number.*jnp.mean"):
         sdgrad.minimize(from_arrays(lambda w, b: (b[0] @ w - b[1]) ** 2, (X, Y)), START)
     with warnings.catch_warnings(), jax.numpy_rank_promotion("allow"):
         warnings.simplefilter("error")

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from sdgrad._adaptive import choose
+from sdgrad import _control
+from sdgrad._adaptive import choose, transformed
 from sdgrad._adaptive.call import Call, prepare
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result
@@ -19,7 +20,8 @@ from sdgrad.sparsity import Structure
 
 
 def _run(call: Call, **options: Any) -> Result:
-    return choose.solve(call, **options)._map(call.pairs.join)
+    solve: Any = transformed.solve if _control.is_tracing() else choose.solve
+    return solve(call, **options)._map(call.pairs.join)
 
 
 def recover(
@@ -37,6 +39,7 @@ def recover(
     checkpoint: drive.Folder | None = None,
     progress: bool = False,
     geometry: Geometry | None = None,
+    penalty: Penalty | None = None,
 ) -> Result:
     """Finds a sparse, group-sparse or low-rank minimiser, with nothing to tune.
 
@@ -79,7 +82,10 @@ def recover(
     check_structure(structure)
     settings: dict[str, Any] = {"rescale": rescale, "refine": refine, "tol": tol, "metric": metric}
     options = {"mesh": mesh, "checkpoint": checkpoint, "progress": progress}
-    return _run(prepare(oracle, params, key, budget, structure, geometry, **settings), **options)
+    return _run(
+        prepare(oracle, params, key, budget, structure, geometry, penalty=penalty, **settings),
+        **options,
+    )
 
 
 def minimize(

@@ -17,14 +17,13 @@ from sdgrad._adaptive.settings import Settings
 from sdgrad._adaptive.terms import Charge
 from sdgrad._drivers import drive
 from sdgrad._methods.common import check_geometry
-from sdgrad._methods.penalized import check_penalty
 from sdgrad._methods.sparsify import check_structure
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry, euclidean
 from sdgrad.geometry._power import PowerGeometry
 from sdgrad.oracles._arrays import Arrays
 from sdgrad.oracles._base import Oracle, as_oracle
-from sdgrad.penalties import Penalty, from_prox
+from sdgrad.penalties import ElasticNet, Penalty, from_prox
 from sdgrad.sparsity import Structure
 from sdgrad.sparsity._coordinates import TopK
 
@@ -71,8 +70,6 @@ def prepare(
         )
     pairs, key = Pairs.of(params), np.zeros(2, np.uint32) if key is None else key  # type: ignore[assignment]
     real, key, checked = drive.check_run(pairs.split(params), key, 1 if budget is None else budget)  # type: ignore[arg-type]
-    if penalty is not None:
-        penalty = _checked_penalty(penalty, geometry, params, refine)
     oracle, geometry = as_oracle(pairs.oracle(oracle)), pairs.geometry(geometry)
     structure, metric = pairs.structure(structure, params), pairs.function(metric)
     if tol is not None:
@@ -81,6 +78,8 @@ def prepare(
         tol = float(tol)
     drive.check_metric(metric)
     feasible = _feasible(real, structure, geometry)
+    if penalty is not None:
+        penalty = _checked_penalty(penalty, feasible, structure, params, refine)
     settings = Settings(feasible.geometry, structure, tol, refine, rescale, metric)
     return Call(oracle, real, key, budget and checked, pairs, penalty, feasible, settings)
 
@@ -131,10 +130,28 @@ def streaming_policy(call: Call) -> Policy:
 
 
 def _checked_penalty(
-    penalty: Penalty, geometry: Geometry | None, params: Tree, refine: bool
+    penalty: Penalty, feasible: Feasible, structure: Structure | None, params: Tree, refine: bool
 ) -> Penalty:
     """As a pytree, whose arrays are its weights."""
-    check_penalty(penalty, check_geometry(geometry))
+    _checks.instance("penalty", penalty, Penalty, "sdgrad.penalties.l1(0.01)")
+    separable = isinstance(penalty, ElasticNet)
+    ridge = (
+        isinstance(penalty, ElasticNet)
+        and not isinstance(penalty.l1, jax.core.Tracer)
+        and not penalty.l1
+    )
+    if structure is not None and not ridge:
+        raise ValueError(
+            "recover takes only a ridge as its penalty; pass sdgrad.penalties.l2(weight), or use "
+            "minimize for a penalty that itself makes the answer sparse."
+        )
+    free = structure is not None or feasible.geometry == euclidean()
+    if not (free or (separable and feasible.kind is Kind.BOX)):
+        raise ValueError(
+            "A penalty's prox is Euclidean, so this geometry cannot take one; bounds on each "
+            "coordinate go with l1, l2 and elastic_net, and any other constraint goes in the prox "
+            "of penalties.from_prox."
+        )
     if _tree.is_complex(params) or not refine:
         raise ValueError(
             "penalty needs real params and refine=True; otherwise pass it to sdgrad.sge, and that "
@@ -143,7 +160,12 @@ def _checked_penalty(
     penalty.check(params)
     if jax.tree_util.all_leaves([penalty]):
         return from_prox(penalty.prox, penalty.value)
-    return jax.tree.map(lambda weight: jnp.asarray(weight, _tree.wide_dtype(params)), penalty)
+
+    def cast(weight: Any) -> Any:  # One that is known stays so, since a zero simplifies the solver.
+        xp = jnp if isinstance(weight, jax.core.Tracer) else np
+        return xp.asarray(weight, _tree.wide_dtype(params))
+
+    return jax.tree.map(cast, penalty)
 
 
 def _check_bounds(structure: Structure, feasible: Feasible, params: Tree) -> None:

@@ -20,12 +20,12 @@ from sdgrad.oracles._arrays import Arrays
 SAMPLED_PASSES = 30
 
 
-def solve(call: Call, **options: Any) -> Result:
+def solve(call: Call, precise: Any = False, **options: Any) -> Result:
     """Arrays are solved whole if the budget covers their rows. Anything else is a stream."""
     if takes_whole_arrays(call):
         identity = Identity(lambda: call.settings.describe(call.params, call.penalty), *call[2:4])
         settings = full_batch.Options(call.settings.metric, **options, identity=identity)
-        result = full_batch.run(call.oracle, call.params, task(call), settings)  # type: ignore[arg-type]
+        result = full_batch.run(call.oracle, call.params, task(call, precise), settings)  # type: ignore[arg-type]
         if result is not None:
             return result
     return _on_a_stream(call, **options)
@@ -39,7 +39,7 @@ def takes_whole_arrays(call: Call) -> bool:
     return covered and call.settings.refine and call.feasible.kind is not Kind.OPAQUE
 
 
-def task(call: Call) -> Task:
+def task(call: Call, precise: Any = False) -> Task:
     feasible, params, bounds, projection = call.feasible, call.params, None, None
     if feasible.kind is Kind.BOX:
         lower, upper = feasible.bounds(params)
@@ -50,7 +50,8 @@ def task(call: Call) -> Task:
         def projection(x: jax.Array) -> jax.Array:
             return feasible.project(x, shapes)
 
-    return Task(call.penalty, bounds, projection, call.settings.structure, call.settings.tol)
+    settings = call.settings
+    return Task(call.penalty, bounds, projection, settings.structure, settings.tol, precise)
 
 
 def _on_a_stream(call: Call, **options: Any) -> Result:

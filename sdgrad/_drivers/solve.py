@@ -13,7 +13,7 @@ import optax
 from jax.sharding import Mesh
 
 from sdgrad import _checks, _control, _tree
-from sdgrad._drivers import drive, fingerprint, optimizers
+from sdgrad._drivers import drive, fingerprint, forward_mode, optimizers
 from sdgrad._drivers.checkpoint import Saved, pattern, rebuild, sketch
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.tally import BASE, Tally
@@ -366,6 +366,7 @@ def solve(
     pieces = (first * max(256 // first, 1), first, min(first, 8), 1)
     records = _checks.count("records", records)
     solver = Solver(method, batch_size, pieces, metric, records, budget > drive.UNLIMITED)
-    return drive.drive(
+    result = drive.drive(
         solver, oracle, params, key, budget, mesh=mesh, checkpoint=checkpoint, progress=progress
     )
+    return forward_mode.only(result) if _control.is_tracing() else result

@@ -31,7 +31,8 @@ def evaluate(coefficient: Coefficient | None, count: jax.Array, default: Any = N
 def check_geometry(geometry: Geometry | None) -> Geometry:
     if geometry is None:
         return euclidean()
-    _checks.instance("geometry", geometry, Geometry, "sdgrad.geometry.l1()")
+    example = "euclidean(projection)" if callable(geometry) else "l1()"
+    _checks.instance("geometry", geometry, Geometry, f"sdgrad.geometry.{example}")
     return geometry
 
 

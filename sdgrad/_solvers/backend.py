@@ -191,3 +191,4 @@ def _strongly_typed(state: State) -> State:
 
 
 Backend: TypeAlias = Host
+TRACED = Traced()

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdgrad._drivers.result import Status
+from sdgrad._solvers import conjugate_gradients
 from sdgrad._solvers.backend import Array
 from sdgrad._solvers.full_batch.curvature import Curvature, Face, measure_accurately
 from sdgrad._solvers.full_batch.preconditioner import Scaling
@@ -44,6 +45,8 @@ class Criteria(NamedTuple):
     start: Array
     """The objective at the start."""
     tol: float | None
+    precise: Array = False
+    """Whether to go on to half the digits of the parameters, as a derivative needs."""
 
 
 class Verdict(NamedTuple):
@@ -91,13 +94,22 @@ def _evaluate(problem: Problem, point: Point) -> tuple[Point, Array]:
     return point._replace(passes=own.passes), problem.objective(own)
 
 
+def _distance(problem: Problem, x: Array, move: Array) -> Array:
+    """The length of a move, in the user's coordinates."""
+    return problem.xp.linalg.norm(problem.lift(x, move[None]))
+
+
+def _is_within(problem: Problem, criteria: Criteria, x: Array, error: Array) -> Array:
+    return _TOLERANCE_MARGIN * error <= criteria.tol * problem.xp.linalg.norm(problem.answer(x))
+
+
 def _verdict(
     problem: Problem,
     criteria: Criteria,
     point: Point,
     objective: Array,
     decrement: Array,
-    step: Array,
+    error: Array,
     diagonal: Array,
     tolerance: Array,
 ) -> Verdict:
@@ -114,8 +126,7 @@ def _verdict(
     passed = sound & (gap - xp.minimum(smoothing, excused) <= tolerance)
     status = xp.where(passed, int(Status.NOISE_FLOOR), int(Status.STALLED))
     if criteria.tol is not None:
-        error, size = (xp.linalg.norm(v) for v in (problem.lift(x, step[None]), problem.answer(x)))
-        met = sound & (_TOLERANCE_MARGIN * error <= criteria.tol * size)
+        met = sound & _is_within(problem, criteria, x, error)
         met &= gap <= xp.maximum(criteria.tol**2 * scale(problem, criteria, objective), tolerance)
         status = xp.where(met, int(Status.TOLERANCE), status)
     unbounded = objective < -(1 + abs(criteria.start)) / problem.eps**2
@@ -151,11 +162,11 @@ def with_hessian(
 
     own = problem.spread(index, curvature.diagonal * ~curvature.flat)
     tolerance = _tolerance(problem, criteria, point, own, effect)
-    step = problem.spread(index, step)
+    error = _distance(problem, x, problem.spread(index, step))
     return (
         point,
         curvature,
-        _verdict(problem, criteria, point, objective, decrement, step, own, tolerance),
+        _verdict(problem, criteria, point, objective, decrement, error, own, tolerance),
     )
 
 
@@ -164,18 +175,6 @@ def with_further_gain(verdict: Verdict, gain: Array) -> Verdict:
     gap = verdict.gap + gain / _UNSEEN_FLATNESS**0.5
     fails = gap > verdict.tolerance and verdict.status < Status.STILL_CONVERGING
     return verdict._replace(gap=gap, status=np.asarray(Status.STALLED) if fails else verdict.status)
-
-
-class _Conjugate(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    square: Array
-    """The residual's squared norm, preconditioned."""
-    decrement: Array
-    flattest: Array
-    """The least preconditioned curvature along any direction so far."""
-    steps: Array
 
 
 def with_products(
@@ -203,38 +202,35 @@ def with_products(
     tolerance = _tolerance(problem, criteria, point, scaling.diagonal, lambda: product(x) @ x / 2)
     allowed = xp.maximum(tolerance, (criteria.tol or 0) ** 2 * scale(problem, criteria, objective))
 
-    def unseen(state: _Conjugate) -> Array:
+    def lifted(move: Array) -> Array:
+        return move + scaling.correction(move)
+
+    def unseen(state: conjugate_gradients.State) -> Array:
         return xp.where(state.square > 0, state.square / (2 * state.flattest), 0)
 
-    def step(old: _Conjugate) -> _Conjugate:
-        free = project(old.direction)
-        turned = scaling.reduce(product(free + scaling.correction(free)))
-        turned = project(turned + (old.direction - free) / steps)
-        length = old.square / (old.direction @ turned)
-        residual = old.residual - length * turned
-        preconditioned = project(precondition(residual))
-        square = residual @ preconditioned
-        return _Conjugate(
-            solution=old.solution + length * old.direction,
-            residual=residual,
-            direction=preconditioned + square / old.square * old.direction,
-            square=square,
-            decrement=xp.where(length > 0, old.decrement + length * old.square / 2, np.inf),
-            flattest=xp.minimum(old.flattest, 1 / length),
-            steps=old.steps + 1,
-        )
+    def error(state: conjugate_gradients.State, flatness: float) -> Array:
+        """The distance to the optimum, if what is left is so much flatter than what was seen."""
+        parts = project(state.solution), state.preconditioned / (flatness * state.flattest)
+        return sum(_distance(problem, x, lifted(part)) for part in parts)
 
-    def running(state: _Conjugate) -> Array:
-        doubt = (state.decrement + unseen(state) / _UNSEEN_FLATNESS > allowed) | (state.steps == 0)
-        return doubt & (state.square > 0) & (state.decrement <= allowed) & (state.steps < most)
+    def running(state: conjugate_gradients.State) -> Array:
+        decrement = gain + state.decrement
+        doubt = (decrement + unseen(state) / _UNSEEN_FLATNESS > allowed) | (state.steps == 0)
+        if criteria.tol is not None:
+            least, most_ = error(state, np.inf), error(state, _UNSEEN_FLATNESS**0.5)
+            doubt |= _is_within(problem, criteria, x, least) & ~_is_within(
+                problem, criteria, x, most_
+            )
+        return doubt & (decrement <= allowed) & (state.steps < most)
 
-    direction = project(precondition(residual))
-    state = _Conjugate(0 * x, residual, direction, residual @ direction, gain, np.inf, 0)
-    state = problem.backend.while_loop(running, step, state)
-    decrement = state.decrement + unseen(state) / _UNSEEN_FLATNESS**0.5
-    point = point._replace(passes=point.passes + state.steps)
-    step_ = project(state.solution)
-    step_ = step_ + scaling.correction(step_)
+    system = conjugate_gradients.System(
+        lambda move: scaling.reduce(product(lifted(move))), project, steps, precondition
+    )
+    state = system.solve(problem.backend, residual, running)
+    decrement = gain + state.decrement + unseen(state) / _UNSEEN_FLATNESS**0.5
+    point, distance = point._replace(passes=point.passes + state.steps), 0.0
+    if criteria.tol is not None:
+        distance = error(state, _UNSEEN_FLATNESS**0.5)
     return point, _verdict(
-        problem, criteria, point, objective, decrement, step_, scaling.diagonal, tolerance
+        problem, criteria, point, objective, decrement, distance, scaling.diagonal, tolerance
     )

@@ -25,7 +25,7 @@ def _distances(problem: Problem, x: Array) -> Array:
     count = min(max(_memory.chunk_bytes() // row_bytes, 1), form.rows)
     program = base.trace(count)
     if program is None:
-        count, program = form.rows, problem.loss.programs[0]
+        count, program = form.chunk, problem.loss.programs[0]
     rows = np.arange(count) * (form.rows // count)
     return base.run(kernels.kink_distances, problem.answer(x), program, rows)
 

@@ -32,12 +32,15 @@ class Reading(NamedTuple):
     programs: tuple[Program, ...]
     trace: Callable[[int], Program | None]
     has_hessian: bool
+    kinked: bool
+    """Whether the trace alone shows that the gradient jumps."""
 
 
 class _Facts(NamedTuple):
     design: Design | None
     kinks: int
     has_hessian: bool
+    kinked: bool
     largest: int
     """The bytes of the largest array that the loss makes."""
     crosses_rows: bool
@@ -85,11 +88,11 @@ def read(oracle: Arrays, layout: Layout, on_mesh: bool) -> Reading | None:
         design = facts.design and facts.design._replace(entries=rows * facts.design.columns)
         form = Form(layout, rows, chunk, design, facts.kinks, None)
         programs = tuple(program(count) for count in (chunk, rows % chunk) if count)
-        return Reading(form, programs, trace, facts.has_hessian)
+        return Reading(form, programs, trace, facts.has_hessian, facts.kinked)
     if not (fits or on_mesh):
         return None
     form = Form(layout, rows, rows, facts.design, facts.kinks, None)
-    return Reading(form, (whole,), trace, facts.has_hessian)
+    return Reading(form, (whole,), trace, facts.has_hessian, facts.kinked)
 
 
 def _is_mean(oracle: Arrays, layout: Layout) -> bool:
@@ -123,7 +126,7 @@ def _facts(
 
     def inspect(constants: list[Any], params: Tree, batch: Tree) -> None:
         loss = Program(constants, operations)
-        kinks = smoothing.count_kinks(loss, params, batch)
+        kinks, kinked = smoothing.count_kinks(loss, params, batch)
         function = functools.partial(smoothing.smoothed, loss, jnp.zeros(kinks))
         design = _design(function, params, batch, stored)
         # A sparse matrix and its transpose are in the trace, but are never written out.
@@ -131,7 +134,8 @@ def _facts(
         arrays = [each for each in _made(jaxpr) if sorted(each.shape) != views]
         largest = max((math.prod(each.shape) * each.dtype.itemsize for each in arrays), default=0)
         crosses = _crosses_rows(jaxpr, len(layout.leaves), columns[0].shape[0])
-        found.append(_Facts(design, kinks, _has_hessian(loss, params, batch), largest, crosses))
+        has_hessian = _has_hessian(loss, params, batch)
+        found.append(_Facts(design, kinks, has_hessian, kinked, largest, crosses))
 
     constants = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.constvars]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

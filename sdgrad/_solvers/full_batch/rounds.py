@@ -32,6 +32,10 @@ _TIGHTENING = 0.1
 _NEWTON_STEPS, _SHORTEST_ROUND, _LONGEST_ROUND = 50, 100, 5000
 # Rounds that halve the gap can cover any range in this many. Two that gain nothing end the run.
 _MOST_ROUNDS, _PATIENCE = 60, 2
+# A precise run aims at a gap of eps, which the check may overstate by this factor.
+_ROUGH = 10
+# With kinks it aims lower by this factor, since one wrong zero changes the whole derivative.
+_SETTLING = 1e-2
 
 
 class Outcome(NamedTuple):
@@ -187,14 +191,17 @@ def minimize(
         )
 
     def running(state: _State) -> Array:
-        status = state.outcome.verdict.status
-        wanted = (status == int(Status.STALLED)) | (
-            (status == int(Status.NOISE_FLOOR)) & (criteria.tol is not None)
-        )
+        verdict, objective = state.outcome.verdict, problem.objective(state.point)
+        rough = verdict.gap > _ROUGH * problem.eps * check.scale(problem, criteria, objective)
+        further = (criteria.precise & rough) | (criteria.tol is not None)
+        wanted = verdict.status == int(Status.STALLED)
+        wanted |= (verdict.status == int(Status.NOISE_FLOOR)) & further
         return wanted & (state.idle < _PATIENCE) & (state.rounds < _MOST_ROUNDS)
 
     outcome = unsolved(problem, point, criteria, most if backend.traced or direct else 0)
     accuracy = max((criteria.tol or 0) ** 2 / check.RELATIVE_GAP, 1.0)
+    fine = problem.eps * (1 if isinstance(problem.term, Smooth) else _SETTLING)
+    accuracy = xp.where(criteria.precise, min(fine / check.RELATIVE_GAP, 1), accuracy)
     state = _State(point, outcome, xp.asarray(direct), accuracy, np.inf, 0, 0)
     return problem.iterate(running, round_, state).outcome
 

@@ -17,7 +17,7 @@ from sdgrad._drivers import checkpoint, drive, placement
 from sdgrad._drivers.hosts import Hosts
 from sdgrad._drivers.record import Record
 from sdgrad._drivers.result import Deferred, Result, Status
-from sdgrad._solvers.backend import Backend, Host, Traced
+from sdgrad._solvers.backend import TRACED, Backend, Host
 from sdgrad._solvers.full_batch import kernels, reading, saving, solve
 from sdgrad._solvers.full_batch.loss import Layout, Loss
 from sdgrad._solvers.full_batch.problem import Problem
@@ -62,7 +62,11 @@ def run(oracle: Arrays, params: Tree, task: Task, options: Options) -> Result | 
 def algebra(backend: Backend) -> Iterator[None]:
     """The settings of a solver's own arithmetic. They do not reach the user's functions' traces."""
     if backend.traced:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             yield
     else:  # BLAS's idle threads would spin on the cores that the next kernel needs.
         with np.errstate(all="ignore"), _threads.serial():
@@ -81,10 +85,9 @@ def _traced(
 ) -> Callable[..., Tree]:
     @jax.jit
     def whole(oracle: Arrays, params: Tree) -> Tree:
-        backend, promotion = Traced(), jax.numpy_dtype_promotion("standard")
-        with algebra(backend), jax.numpy_rank_promotion("allow"), promotion:
+        with algebra(TRACED):
             return function(
-                pose(backend, oracle, found, task), backend.receive(_tree.flatten(params))
+                pose(TRACED, oracle, found, task), TRACED.receive(_tree.flatten(params))
             )
 
     return whole

@@ -51,6 +51,8 @@ class _Value(NamedTuple):
     degree: _Degree = _Degree.CONSTANT
     switch: tuple[Any, Any, Any] | None = None
     """For a step function of the parameters: a test, and the constants if it fails and holds."""
+    kinked: bool = False
+    """Whether it has passed through a kink."""
 
 
 def _is_piecewise_linear(jaxpr: Any) -> bool:
@@ -70,6 +72,7 @@ class _Smoother:
 
     def __init__(self, widths: jax.Array, measures: bool) -> None:
         self.widths, self.measures, self.count = widths, measures, 0
+        self.may_cancel = False
         self.distances = jnp.zeros((2, len(widths)), widths.dtype)
 
     def _maximum(self, exact: Any, a: Any, b: Any, sign: Any = 1) -> Any:
@@ -171,7 +174,15 @@ class _Smoother:
             return _Value(atom.val) if isinstance(atom, Literal) else known[atom]
 
         for step in jaxpr.eqns:
-            outputs = self._apply(jaxpr, step, [*map(read, step.invars)])
+            inputs, before = [*map(read, step.invars)], self.count
+            outputs = self._apply(jaxpr, step, inputs)
+            if step.primitive.name not in ("jit", "pjit"):
+                linear = [x for x in inputs if x.kinked and x.degree is _Degree.LINEAR]
+                curved = any(x.degree is _Degree.OTHER for x in outputs)
+                self.may_cancel |= (
+                    bool(linear) and curved and step.primitive.name not in ("add", "sub")
+                )
+                outputs = [x._replace(kinked=bool(linear) or self.count > before) for x in outputs]
             known.update(zip(step.outvars, outputs, strict=True))
         return [*map(read, jaxpr.outvars)]
 
@@ -201,13 +212,17 @@ def distances(loss: Program, widths: jax.Array, params: Tree, batch: Tree) -> ja
     return smoother.distances
 
 
-def count_kinks(loss: Program, params: Tree, batch: Tree) -> int:
-    counts = []
+def count_kinks(loss: Program, params: Tree, batch: Tree) -> tuple[int, bool]:
+    """Their number, and whether the gradient surely jumps at them.
+
+    It may not if a kink meets a nonlinear operation, as in Huber's loss and the squared hinge.
+    """
+    found = []
 
     def run(params: Tree, batch: Tree) -> None:
         smoother = _Smoother(jnp.zeros(1), measures=False)  # JAX clips an index that is too large.
         _run(smoother, loss, params, batch)
-        counts.append(smoother.count)
+        found.append((smoother.count, smoother.count > 0 and not smoother.may_cancel))
 
     jax.eval_shape(run, params, batch)
-    return counts[0]
+    return found[0]

@@ -32,6 +32,8 @@ class Task(NamedTuple):
     projection: Callable[[jax.Array], jax.Array] | None
     structure: Structure | None
     tol: float | None
+    precise: Array
+    """As in `Criteria`."""
 
 
 class Solution(NamedTuple):
@@ -121,7 +123,7 @@ def _ridge(backend: Backend, layout: Layout, penalty: Penalty | None) -> Array |
     return ~_layout.flags(penalty.exempt, layout.shapes) * weight
 
 
-def _groups(structure: TopK | TopGroups, layout: Layout) -> sparse.Groups:
+def groups(structure: TopK | TopGroups, layout: Layout) -> sparse.Groups:
     if isinstance(structure, TopK):
         exempt = _layout.flags(structure.exempt, layout.shapes)
         labels, count = np.cumsum(~exempt) - 1, int(np.sum(~exempt))
@@ -137,10 +139,10 @@ def feasible_start(problem: Problem, task: Task, x: Array) -> Array:
     backend, structure, layout = problem.backend, task.structure, problem.loss.form.layout
     x = problem.term.prox(x, 0 * x)
     if isinstance(structure, TopK | TopGroups):
-        groups = _groups(structure, layout)
-        largest = backend.largest(groups.sums(problem, x**2), groups.level)
-        chosen = backend.put(problem.xp.zeros(len(groups.sizes), bool), largest, True)
-        return x * groups.coordinates(problem, chosen)
+        found = groups(structure, layout)
+        largest = backend.largest(found.sums(problem, x**2), found.level)
+        chosen = backend.put(problem.xp.zeros(len(found.sizes), bool), largest, True)
+        return x * found.coordinates(problem, chosen)
     if isinstance(structure, LowRank):
         factored = _matrices(structure.exempt, layout)
         return backend.when(
@@ -166,7 +168,7 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
         task.structure,
     )
     start = problem.evaluate(problem.rounded(feasible_start(problem, task, x)), 0)
-    criteria = Criteria(problem.objective(start), task.tol)
+    criteria = Criteria(problem.objective(start), task.tol, task.precise)
     if not backend.traced and not problem.is_finite(start):
         solved, outcome = problem, rounds.unsolved(problem, start, criteria, 0)
     elif uses_factors(task, layout, backend):
@@ -174,7 +176,7 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
         factored, weight = _matrices(task.penalty.exempt, layout), float(task.penalty.weight)
         solved, criteria, outcome = nuclear.minimize(problem, start, criteria, weight, factored)
     elif isinstance(structure, TopK | TopGroups):
-        solved, outcome = sparse.minimize(problem, start, criteria, _groups(structure, layout))
+        solved, outcome = sparse.minimize(problem, start, criteria, groups(structure, layout))
     elif isinstance(structure, LowRank):
         factored = _matrices(structure.exempt, layout)
         solved, outcome = low_rank.minimize(problem, start, criteria, structure.level, factored)
@@ -191,7 +193,7 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
 def solve(problem: Problem, task: Task, x: Array) -> Solution:
     found, layout, slots = optimize(problem, task, x), problem.loss.form.layout, None
     if isinstance(task.structure, TopK | TopGroups):
-        slots = _groups(task.structure, layout).slots(task.structure.level)
+        slots = groups(task.structure, layout).slots(task.structure.level)
     errors = problem.xp.full(problem.size, np.nan)
     if not uses_factors(task, layout, problem.backend):
         errors = _standard_errors(found.problem, found.outcome, slots)

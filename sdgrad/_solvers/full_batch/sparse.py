@@ -127,11 +127,15 @@ def minimize(
     return problem, rounds.minimize(problem, point, criteria, slots if stepwise else None)
 
 
-def _restricted(problem: Problem, groups: Groups, chosen: Array) -> Problem:
-    box, xp, inside = problem.term, problem.xp, groups.coordinates(problem, chosen)
+def on_support(box: Term, support: Array) -> Separable:
+    """The bounds, with the coordinates outside the support held at zero."""
     assert isinstance(box, Separable)
-    lower, upper = xp.where(inside, box.lower, 0), xp.where(inside, box.upper, 0)
-    return problem.replace(term=Separable(box.backend, box.weights, lower, upper))
+    lower, upper = (box.backend.xp.where(support, bound, 0) for bound in (box.lower, box.upper))
+    return Separable(box.backend, box.weights, lower, upper)
+
+
+def _restricted(problem: Problem, groups: Groups, chosen: Array) -> Problem:
+    return problem.replace(term=on_support(problem.term, groups.coordinates(problem, chosen)))
 
 
 def _goal(problem: Problem, criteria: Criteria) -> Callable[[Point], Array]:
@@ -318,10 +322,15 @@ def _eliminate(
     basis = backend.solve_triangular(factor, xp.diag(1.0 * inside))
     covariance = standard_errors.score_covariance(wide, point, index, basis)
     dispersion = xp.trace(covariance) / xp.maximum(inside.sum(), 1)
-    critical = (
-        xp.where(dispersion > 0, dispersion, 0) * xp.asarray(groups.critical_values())[members]
-    )
-    critical = critical + _rounding(problem, point.x[index], model.curvature.diagonal)
+    rows = problem.loss.form.rows
+    dispersion = xp.where(dispersion > 0, dispersion, 0) * rows / xp.maximum(rows - inside.sum(), 1)
+    quantiles = xp.asarray(groups.critical_values())[members]
+    rounding = _rounding(problem, point.x[index], model.curvature.diagonal)
+
+    def critical(removed: Array) -> Array:
+        """What a false group had explained belongs to the noise."""
+        return quantiles * (dispersion + removed / rows) + rounding
+
     # The answer may not end worse than the start.
     allowance = 2 * (criteria.start - problem.evaluate(point.x, 0).value)
     kept = model.quadratic.eliminate(

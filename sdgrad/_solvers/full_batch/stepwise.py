@@ -10,6 +10,7 @@ and the Schur complement elsewhere. A group g would gain, or if it is in S its r
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -115,13 +116,20 @@ class Quadratic:
         state = _Search(self.swept(chosen), chosen, ceiling, np.inf, xp.asarray(False), 0)
         return backend.while_loop(running, step, state).chosen
 
-    def eliminate(self, chosen: Array, critical: Array, allowance: Array) -> Array:
-        """Removes the groups that cost less than `critical`, and less than `allowance` in all."""
+    def eliminate(
+        self, chosen: Array, critical: Callable[[Array], Array], allowance: Array
+    ) -> Array:
+        """Removes the groups that cost less than `critical` of the cost of the removals so far.
+
+        That stays within `allowance`.
+        """
         backend, xp = self.backend, self.backend.xp
 
         def weakest(state: tuple[Array, ...]) -> tuple[Array, Array]:
             costs = self.gains(*state[:2])
-            ratios = xp.where(state[1] & (costs <= state[2]), costs / critical, np.inf)
+            ratios = xp.where(
+                state[1] & (costs <= state[2]), costs / critical(allowance - state[2]), np.inf
+            )
             return ratios, costs
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:

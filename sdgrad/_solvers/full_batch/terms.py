@@ -19,11 +19,13 @@ import numpy as np
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.program import Program
 
+_STATIC = {"static": True}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term(abc.ABC):
-    backend: Backend
-    convex: bool = dataclasses.field(default=True, kw_only=True)
+    backend: Backend = dataclasses.field(metadata=_STATIC)
+    convex: bool = dataclasses.field(default=True, kw_only=True, metadata=_STATIC)
 
     @abc.abstractmethod
     def value(self, x: Array) -> Array: ...
@@ -64,6 +66,7 @@ class Term(abc.ABC):
         return self.backend.xp.full(len(x), np.inf)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Smooth(Term):
     """h = 0."""
@@ -84,6 +87,7 @@ class Smooth(Term):
         return True
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Separable(Term):
     """Σ weights·|x| within lower ≤ x ≤ upper."""
@@ -91,7 +95,7 @@ class Separable(Term):
     weights: Array
     lower: Array
     upper: Array
-    bounded: bool = True
+    bounded: bool = dataclasses.field(default=True, metadata=_STATIC)
 
     def value(self, x: Array) -> Array:
         return self.weights @ abs(x)
@@ -141,6 +145,7 @@ class Separable(Term):
         return xp.where(self.free(x), np.inf, urge)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class GroupNorms(Term):
     """Σ weights[b]·‖x_b‖₂ over the groups b that `labels` define."""
@@ -219,13 +224,14 @@ def _derivatives(prox: Program, u: jax.Array, step: jax.Array, vectors: jax.Arra
     return jnp.nan_to_num(push(vectors) if vectors.ndim == 1 else jax.vmap(push)(vectors))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Proximal(Term):
     """Any term, known by `given_prox(u, step)` and `given_value(x)`. It has one step for all."""
 
     given_prox: Program
     given_value: Program | None
-    dtype: Any
+    dtype: Any = dataclasses.field(metadata=_STATIC)
 
     def _run(self, function: Any, *arrays: Array) -> Array:
         return self.backend.receive(
