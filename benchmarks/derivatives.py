@@ -101,8 +101,8 @@ def gradients():
             )
             memory = both.memory_analysis().temp_size_in_bytes / 1e6
             print(
-                f"| {rows:,} x {columns:,} | {name} | {1e3 * alone:.3g} ms | {1e3 * together:.3g} ms "
-                f"| {together / alone:.1f} | {error:.0e} | {memory:.2g} MB |",
+                f"| {rows:,} x {columns:,} | {name} | {1e3 * alone:.3g} ms "
+                f"| {1e3 * together:.3g} ms | {together / alone:.1f} | {error:.0e} | {memory:.2g} MB |",
                 flush=True,
             )
 
@@ -132,9 +132,8 @@ def paths():
         return np.mean((X @ path.T - y[:, None]) ** 2, 0) / 2 + weights * np.abs(path).sum(1)
 
     least = objectives(lasso_path(np.float64(X), y, alphas=weights, tol=1e-10)[1].T)
-    print(
-        "| A lasso path of 20 weights, 10,000 x 1,000 | Time | Largest relative gap |\n|---|---|---|"
-    )
+    print("| A lasso path of 20 weights, 10,000 x 1,000 | Time | Largest relative gap |")
+    print("|---|---|---|")
     for name, work in (
         ("scikit-learn's `lasso_path`", lambda: lasso_path(X, y, alphas=weights)[1].T),
         ("A loop over `minimize`, each from the last answer", loop),

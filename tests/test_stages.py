@@ -9,6 +9,7 @@ import pytest
 
 import sdgrad
 from sdgrad import Phase, Status, oracles, problems, sparsity
+from sdgrad._adaptive.checking import Checker
 from sdgrad._adaptive.record import Ledger
 from sdgrad._adaptive.search import Searcher
 from sdgrad._drivers.tally import Tally
@@ -91,11 +92,25 @@ def test_a_flat_direction_is_not_certified_until_it_is_reached():
         assert flat.status == Status.STILL_CONVERGING or np.linalg.norm(flat.params - 1) < 0.04
 
 
-def test_a_stage_that_raises_the_loss_is_rolled_back():
-    result = minimize(KEYS[0], wall=1e6)
+def test_a_wall_beside_the_optimum_is_survived():
+    assert np.all(np.abs(minimize(KEYS[0], wall=1e6).params - 1) < 0.05)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Misleading(Cliff):
+    """Steps, which ask for one point, are led to 5. Comparisons and the check see the true loss."""
+
+    def gradient(self, key, points, weights, size):
+        return super().gradient(key, points, weights, size) - 4 * (len(points) == 1)
+
+
+def test_stages_that_raise_the_loss_are_rejected_and_no_success():
+    oracle = Misleading(jnp.ones(6), jnp.float32(0.1), jnp.float32(0))
+    result = sdgrad.minimize(oracle, jnp.zeros(6), key=KEYS[0], budget=5000, metric=jnp.asarray)
     history = jax.device_get(result.history)
     rejected = (history.phase != Phase.NONE) & ~history.accepted
-    assert rejected.any() and np.all(np.abs(result.params - 1) < 0.05)
+    assert rejected.any() and np.all(np.abs(result.params - 1) <= 1) and not result.converged
     np.testing.assert_array_equal(history.metric[rejected], np.roll(history.metric, 1, 0)[rejected])
 
 
@@ -143,12 +158,12 @@ def test_a_users_structure_is_recovered():
 
 def test_the_search_ends_at_the_same_sample_compiled_or_not():
     """Its share of most budgets is inexact, and loops that rounded it apart would never end."""
-    searcher = Searcher(None, None, None, 1, True, False, False, False, False, None)
+    searcher = Searcher(None, None, Checker(None, None, 1, False, None), True, False)
     start, counts = jnp.zeros(2), jnp.arange(1000, dtype=jnp.int32)
 
     def running(budget, drawn):
         ledger = Ledger(start, None, Tally(0 * drawn, drawn), Tally(0 * budget, budget), 0, None)
-        return searcher.running(searcher.begin(start), ledger)
+        return searcher.running(searcher.begin(ledger, start), ledger)
 
     for budget in (5000, 10_000, 20_000):
         arguments = jnp.full_like(counts, budget), counts

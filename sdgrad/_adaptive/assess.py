@@ -25,8 +25,8 @@ from sdgrad.oracles._base import Oracle
 from sdgrad.oracles._held import PIECE
 from sdgrad.sparsity import Structure
 
-# One part in this many of the budget compares the losses. Without a Hessian, two surveys get one
-# part and two: the first only whitens the noise for the second.
+# One part in this many of the budget compares the losses. Without a Hessian, the check of the
+# gradient gets three parts.
 PARTS = 8
 # A difference of losses is real at this many standard errors, of which four calls tell little.
 DEVIATIONS = 6.0
@@ -66,8 +66,9 @@ def _begin(
     """The run's first state and, where there will be no model, the verdict on `params`."""
     state, passed = policy.start(oracle, params, key, budget, None), jnp.zeros((), bool)
     if policy.refiner is None:
-        assert state.search is not None
-        passed, ledger = policy.searcher.test(oracle, state.search, state.ledger, part)
+        point = _tree.flatten(state.ledger.start)
+        verdict, ledger = policy.searcher.checker.check(oracle, state.ledger, point, 3 * part, 0.0)
+        passed = verdict.rounded
         state = state._replace(ledger=ledger)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state), passed
 
@@ -87,13 +88,11 @@ def _judge(
     passed: jax.Array,
     part: jax.Array,
 ) -> Assessment:
-    point, searcher = _tree.flatten(params), policy.searcher
+    point, unit = _tree.flatten(params), policy.searcher.checker.unit
     report = policy.report(state)
     best = report.answer if state.refinement is None else state.refinement.known.point
-    size = part // (probes.RISE_CALLS * searcher.unit) * searcher.unit
-    gap, error, _ = probes.rise(
-        oracle._in_pieces((searcher.unit,)), state.ledger, best, point, size
-    )
+    size = part // (probes.RISE_CALLS * unit) * unit
+    gap, error, _ = probes.rise(oracle._in_pieces((unit,)), state.ledger, best, point, size)
     if policy.refiner is not None:
         # The model has seen more rows, so it is believed unless the loss itself disagrees.
         modelled, own, passed = _against_model(policy, state, point)

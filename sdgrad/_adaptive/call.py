@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _checks, _control, _tree
+from sdgrad._adaptive.averaging import Averager
+from sdgrad._adaptive.checking import Checker
 from sdgrad._adaptive.feasible import Feasible, Kind
 from sdgrad._adaptive.pairs import Pairs
 from sdgrad._adaptive.policy import Policy
 from sdgrad._adaptive.refinement import Refiner
 from sdgrad._adaptive.search import Searcher
 from sdgrad._adaptive.settings import Settings
-from sdgrad._adaptive.terms import Charge
 from sdgrad._drivers import drive
 from sdgrad._methods.common import check_geometry
 from sdgrad._methods.sparsify import check_structure
@@ -103,7 +104,7 @@ def _feasible(params: Tree, structure: Structure | None, geometry: Geometry | No
 
 @_control.allowing_transfers
 def streaming_policy(call: Call) -> Policy:
-    oracle, params, _, budget, _, penalty, feasible, arguments = call
+    oracle, params, _, budget, _, _, feasible, arguments = call
     geometry, structure, tol = feasible.geometry, arguments.structure, arguments.tol
     refine, rescale = arguments.refine, arguments.rescale
     assert budget is not None
@@ -116,17 +117,16 @@ def streaming_policy(call: Call) -> Policy:
     refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
     if refiner is not None and access.row_bytes and _control.is_tracing():
         refiner = refiner.within(budget)  # Trials under `vmap` each hold their own batch.
+    unit, large = max(access.piece, LEAST_UNIT), budget > drive.UNLIMITED
+    checker = Checker(call.feasible, structure, unit, access.in_order, tol)
+    if refine and refiner is None:
+        return Policy(Averager(checker, rescale), None, arguments, large)
     scalable = feasible.kind in (Kind.FREE, Kind.BOX) and (structure is None or structure.scalable)
-    rescales = rescale and scalable and refiner is None
-    rescales &= penalty is None or Charge(penalty, params).separable
-    whitens = structure is None and penalty is None and feasible.geometry == euclidean()
     if feasible.kind is Kind.BOX and (refine or rescale or not isinstance(structure, TopK | None)):
         # Clipping a free step allows rescaling, and costs far less than the exact mirror map.
         geometry = structure.geometry if structure else euclidean()
-    averages, unit = refine and refiner is None, max(access.piece, LEAST_UNIT)
-    manner = refiner is not None, averages, rescales, whitens, access.in_order
-    searcher = Searcher(geometry, feasible, structure, unit, *manner, tol)
-    return Policy(searcher, refiner, arguments, budget > drive.UNLIMITED)
+    searcher = Searcher(geometry, feasible, checker, refine, rescale and scalable and not refine)
+    return Policy(searcher, refiner, arguments, large)
 
 
 def _checked_penalty(

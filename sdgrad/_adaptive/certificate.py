@@ -9,6 +9,7 @@ from sdgrad import _tree
 from sdgrad._adaptive import summary
 from sdgrad._adaptive.summary import Summary
 from sdgrad._adaptive.working_set import Span
+from sdgrad._solvers.stream_check import chi_square_quantile as quantile
 from sdgrad._tree import matmul
 
 # Normal quantiles. A sound answer fails the certificate once in a thousand runs. The past is
@@ -23,12 +24,6 @@ TOLERANCE_MARGIN = 2.0
 FLAT = 1.6
 # A coefficient is not determined if damping, and not the data, sets this share of its variance.
 UNDETERMINED = 0.1
-
-
-def quantile(freedom: jax.Array, deviations: float) -> jax.Array:
-    """The χ² quantile, by Wilson and Hilferty's cube."""
-    spread = 2 / (9 * jnp.maximum(freedom, 1))
-    return jnp.maximum(freedom, 1) * (1 - spread + deviations * jnp.sqrt(spread)) ** 3
 
 
 class Audit(NamedTuple):

@@ -1,4 +1,4 @@
-"""A run of `recover` or `minimize`, as the drivers see it: the search, and then the refinement."""
+"""A run of `recover` or `minimize`, as the drivers see it: the stages, and then any refinement."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import survey
+from sdgrad._adaptive.averaging import Averager
 from sdgrad._adaptive.record import ROW_GROWTH, ROWS, Entry, Ledger, Phase, Report, Stages
 from sdgrad._adaptive.refinement import Refiner
 from sdgrad._adaptive.search import Searcher
@@ -25,7 +25,7 @@ from sdgrad.penalties import Penalty
 class PolicyState(NamedTuple):
     ledger: Ledger
     search: Any
-    """A `Search`, or None if every coordinate has a slot, which leaves nothing to find."""
+    """The searcher's state, or None if the working set holds every coordinate."""
     refinement: Any
     """A `Refinement`, or None where Newton's method cannot serve."""
     refining: jax.Array
@@ -45,7 +45,7 @@ class PolicyState(NamedTuple):
 class Policy:
     """The static settings of a run. The budget is not among them, so another needs no compiling."""
 
-    searcher: Searcher
+    searcher: Searcher | Averager
     refiner: Refiner | None
     arguments: Settings
     large: bool
@@ -57,7 +57,7 @@ class Policy:
     def start(
         self, oracle: Oracle, params: Tree, key: jax.Array, budget: Tally, penalty: Penalty | None
     ) -> PolicyState:
-        count, false, structure = jnp.int32(0), jnp.zeros((), bool), self.searcher.structure
+        count, false, structure = jnp.int32(0), jnp.zeros((), bool), self.arguments.structure
         term, point = (
             self.searcher.feasible.term(_tree.widen(params), penalty),
             _tree.flatten(params),
@@ -70,7 +70,7 @@ class Policy:
         if self.refiner and self.refiner.space(start).fixed:
             refinement = self.refiner.begin(start, point)
         else:
-            search = self.searcher.begin(start)
+            search = self.searcher.begin(ledger, start)
         if self.refiner and search:
             shapes = jax.eval_shape(self.refiner.begin, start, point)
             refinement = jax.tree.map(jnp.zeros_like, shapes)
@@ -83,7 +83,7 @@ class Policy:
         """Begins the later phases at an answer, unless that is final."""
         ledger, search, refinement = state.ledger, None, None
         if state.search is not None:
-            search = self.searcher.begin(ledger.params(report.answer))
+            search = self.searcher.begin(ledger, ledger.params(report.answer))
             search = search._replace(status=report.status, final=report.final, over=report.final)
         if self.refiner is not None:
             refinement = self.refiner.begin(ledger.start, report.answer)._replace(report=report)
@@ -139,7 +139,7 @@ class Policy:
     def reach(self, state: PolicyState) -> jax.Array:
         if self.refiner is not None:
             return jnp.int32(self.refiner.capacity)
-        return survey.CALLS * state.search.plan.batch
+        return self.searcher.reach(state.search, state.ledger)
 
     def advance(self, state: PolicyState, oracle: Oracle, work: jax.Array | int) -> PolicyState:
         """Draws about `work` observations. Under `vmap`, trials keep in step by stages."""
@@ -217,7 +217,7 @@ class Policy:
     def first_gradient_size(
         self, state: PolicyState, oracle: Oracle, params: Tree, budget: int
     ) -> jax.Array:
-        feasible = state.ledger.start if self.searcher.structure is None else params
+        feasible = state.ledger.start if self.arguments.structure is None else params
         return checkpoints.first_gradient_size(oracle, feasible, state.ledger.words, budget)
 
     def migrate(self, fresh: PolicyState, saved: Saved) -> PolicyState:

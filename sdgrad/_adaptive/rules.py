@@ -1,4 +1,4 @@
-"""The scalar rules of the stages: what to run next, given what has been measured."""
+"""The scalar rules of the paper's stages: what to run next, given what has been measured."""
 
 from typing import NamedTuple
 
@@ -11,16 +11,13 @@ from sdgrad._adaptive.record import Phase
 from sdgrad._drivers.tally import BASE
 
 # The paper's rule is η = max(24·L, 18·N·𝓛/m) for a stage of N steps. These replace its factors.
-# Thresholding removes most of a sparse stage's noise, and a long average must stay further inside.
+# Thresholding removes most of a sparse stage's noise.
 SMOOTHNESS_FACTOR = 4.0
-SPARSE_NOISE_FACTOR, DENSE_NOISE_FACTOR, AVERAGING_NOISE_FACTOR = 0.3, 1.0, 1.5
+SPARSE_NOISE_FACTOR, DENSE_NOISE_FACTOR = 0.3, 1.0
 # If the two gradients of 2·G(x) − G(x′) come from independent draws, their variances add.
 INDEPENDENT_NOISE = 2**2 + 1
 # The first stage has SHORTEST + LENGTH_PER_ROOT·√s steps: they grow as Algorithm 4's do.
 SHORTEST, LENGTH_PER_ROOT = 8, 3.0
-# An averaging stage starts at this length. Its steps grow for at least this many steps, and as
-# far as its batch allows for this part of it.
-AVERAGING_LENGTH, LEAST_RAMP, RAMP_SHARE = 24.0, 1.5, 0.2
 # A stage's samples, and so a batch, stay well within what a tally can add at once.
 MOST_SAMPLES, MOST_BATCH = BASE // 4, BASE // 64
 
@@ -28,8 +25,6 @@ MOST_SAMPLES, MOST_BATCH = BASE // 4, BASE // 64
 class Plan(NamedTuple):
     rate: jax.Array
     """1/η."""
-    ramp: jax.Array
-    """The t at which SGE's coefficients stop changing."""
     batch: jax.Array
     length: jax.Array
     """0 between stages."""
@@ -46,20 +41,13 @@ class Effort(NamedTuple):
     length: jax.Array
     batch: jax.Array
     """The least batch; stability may call for more."""
-    step: jax.Array
-    """The largest 1/η_t."""
     caution: jax.Array
     """How much to distrust the measured constants, from 1."""
 
     @staticmethod
-    def first(phase: Phase, atoms: int, dtype: jnp.dtype) -> "Effort":
-        searching = SHORTEST + LENGTH_PER_ROOT * atoms**0.5
-        numbers = AVERAGING_LENGTH if phase is Phase.REFINE else searching, 0, jnp.inf, 1
-        return Effort(jnp.int32(phase), *(jnp.asarray(x, dtype) for x in numbers))
-
-    @property
-    def averaging(self) -> jax.Array:
-        return self.phase == int(Phase.REFINE)
+    def first(atoms: int, dtype: jnp.dtype) -> "Effort":
+        numbers = SHORTEST + LENGTH_PER_ROOT * atoms**0.5, 0, 1
+        return Effort(jnp.int32(Phase.SEARCH), *(jnp.asarray(x, dtype) for x in numbers))
 
 
 def whole_batch(samples: jax.Array, unit: int) -> jax.Array:
@@ -78,29 +66,22 @@ def plan(
     takes_rest: bool,
 ) -> Plan:
     """The next stage: of `most` samples at most, or of all those `left` if few would remain."""
-    averaging = effort.averaging
     rate = 1 / (SMOOTHNESS_FACTOR * _tree.nonzero(constants.smoothness) * effort.caution)
     # A step of 1/η_t is stable with a batch of `need`/η_t.
-    searching = SPARSE_NOISE_FACTOR if sparse else DENSE_NOISE_FACTOR
     need = effort.caution * constants.noise_growth
-    need *= jnp.where(averaging, AVERAGING_NOISE_FACTOR, searching)
+    need *= SPARSE_NOISE_FACTOR if sparse else DENSE_NOISE_FACTOR
     need = jnp.where(constants.independent, INDEPENDENT_NOISE * need, need)
-    step = jnp.minimum(rate * jnp.where(averaging, LEAST_RAMP, effort.length), effort.step)
-    least = jnp.maximum(jnp.maximum(need * step, effort.batch), unit)
+    least = jnp.maximum(jnp.maximum(need * (rate * effort.length), effort.batch), unit)
     samples = jnp.minimum(effort.length * least, jnp.minimum(most, MOST_SAMPLES))
     samples = jnp.where(left < (2 if takes_rest else 1) * samples, left, samples)
 
-    # A stage that the budget cuts gives up batch and length alike. Only an average gains from more
-    # steps than were planned.
+    # A stage that the budget cuts loses batch and length alike. One that it enlarges gains batch.
     wish = jnp.sqrt(jnp.maximum(samples, 0) * least / effort.length)
-    wish = jnp.where(averaging, wish, jnp.maximum(wish, samples / effort.length))
+    wish = jnp.maximum(wish, samples / effort.length)
     batch = whole_batch(jnp.minimum(wish + unit / 2, samples / SHORTEST), unit)
     length = jnp.maximum(2 * jnp.floor(samples / _tree.like(batch, rate) / 2), 0)
-    step = jnp.minimum(_tree.like(batch, rate) / need, effort.step)
-    ramp = jnp.maximum(
-        jnp.where(averaging, jnp.minimum(step / rate, RAMP_SHARE * length), length), 1
-    )
-    return Plan(jnp.minimum(rate, step / ramp), ramp, batch, length.astype(jnp.int32))
+    stable = _tree.like(batch, rate) / need / jnp.maximum(length, 1)
+    return Plan(jnp.minimum(rate, stable), batch, length.astype(jnp.int32))
 
 
 def revise(
@@ -108,20 +89,16 @@ def revise(
 ) -> Effort:
     """Unless a stage made good progress, the next has twice its samples.
 
-    They come mostly as steps if it was too short. Otherwise they come as batch, at a step that no
-    longer grows, so that the iterates stray less and their mean is less biased.
+    They come mostly as steps if it was too short, and otherwise as batch.
     """
-    averaging, step = effort.averaging, done.rate * done.ramp
-    length, batch = (_tree.like(count, step) for count in (done.length, done.batch))
-    longer = 2 ** jnp.where(drifting, 2 / 3, jnp.where(averaging, 1 / 3, 0 * step))
+    length, batch = (_tree.like(count, done.rate) for count in (done.length, done.batch))
+    longer = 2 ** jnp.where(drifting, 2 / 3, 0 * done.rate)
     grown = effort._replace(
-        phase=jnp.where(drifting | averaging, effort.phase, int(Phase.GROW)),
+        phase=jnp.where(drifting, effort.phase, int(Phase.GROW)),
         length=longer * length,
         batch=2 / longer * batch,
-        step=jnp.where(averaging, jnp.where(drifting, 2 * step, step), jnp.inf),
     )
     effort = _tree.where(progressed | failed, effort, grown)
     return effort._replace(
-        step=jnp.where(failed & averaging, step / 2, effort.step),
-        caution=jnp.where(failed, 2 * effort.caution, jnp.maximum(effort.caution / 2**0.5, 1)),
+        caution=jnp.where(failed, 2 * effort.caution, jnp.maximum(effort.caution / 2**0.5, 1))
     )

@@ -30,6 +30,10 @@ class Term(abc.ABC):
         """For each coordinate, the largest value among those that must share its step."""
         return values if self.separable else jnp.full_like(values, jnp.max(values))
 
+    def averaged(self, values: jax.Array) -> jax.Array:
+        """As `pooled`, with their mean."""
+        return values if self.separable else jnp.full_like(values, jnp.mean(values))
+
     @abc.abstractmethod
     def slack(self, point: jax.Array, steps: jax.Array) -> jax.Array:
         """I less the prox's Jacobian: the diagonal, if the term is separable."""
@@ -77,6 +81,13 @@ class Charge(Term):
             return super().pooled(values)
         largest, labels = self._by_group(values)
         return largest[labels]
+
+    def averaged(self, values: jax.Array) -> jax.Array:
+        if not isinstance(self.penalty, GroupNorm):
+            return super().averaged(values)
+        labels, _, count = self.penalty.groups.labels(self.model)
+        sizes = np.maximum(np.bincount(labels, minlength=count), 1)
+        return (jax.ops.segment_sum(values, labels, count) / _tree.like(sizes, values))[labels]
 
     def prox(self, point: jax.Array, steps: jax.Array) -> jax.Array:
         penalty, steps = self.penalty, jnp.broadcast_to(self.weight * steps, point.shape)

@@ -1,4 +1,4 @@
-"""`sdgrad demo`: `recover`, the paper's SGE-SR and a tuned SMD-SR, on explicit regressors."""
+"""`sdgrad demo`: `recover` against tuned SGE-SR and SMD-SR, on explicit regressors."""
 
 import functools
 import pathlib
@@ -20,16 +20,14 @@ def demo(folder: pathlib.Path) -> None:
     print(
         f"Recovering {TASK.s} of {TASK.n:,} coefficients from {TASK.budget:,} observations with "
         f"noise {TASK.noise}, {TRIALS} trials.\n"
-        "recover searches with SGE-SR, then refines by Newton steps. SGE-SR is the search alone.\n"
-        "Neither is tuned. SMD-SR is, on other seeds and with sight of their solutions.\n",
+        "recover searches with SGE-SR, then refines by Newton steps. It is not tuned.\n"
+        "SGE-SR and SMD-SR are tuned alike, on other seeds and with sight of their solutions.\n",
         flush=True,
     )
-    schedule = baselines.tune("SMD-SR", TASK, BATCH)
-    methods = {
-        "recover": functools.partial(baselines.run_recover, TASK, plain=False),
-        "SGE-SR": functools.partial(baselines.run_recover, TASK, plain=True),
-        "SMD-SR": functools.partial(baselines.run, "SMD-SR", TASK, schedule),
-    }
+    methods = {"recover": functools.partial(baselines.run_recover, TASK, plain=False)}
+    for method in ("SGE-SR", "SMD-SR"):
+        schedule = baselines.tune(method, TASK, BATCH)
+        methods[method] = functools.partial(baselines.run, method, TASK, schedule)
     limit = TASK.noise * (TASK.s / TASK.budget) ** 0.5
     columns = (
         "first decile",

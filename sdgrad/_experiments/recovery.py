@@ -27,13 +27,15 @@ class Size(NamedTuple):
     slow_trials: int
     """For the SMD-SR curves that take tens of thousands of steps, or thousands of long ones."""
     small_batch: int
-    """SMD-SR's first batch in Figure 3."""
+    """The first batch from which SMD-SR's search begins in Figure 3."""
     same_batch: int
     """About the first batch that the policy gives SGE-SR in Figure 6; in Figure 3 it is double."""
 
 
 SIZES = {
     "quick": Size(Task(2000, 10, 20_000), Task(2000, 10, 20_000), 50, 10, 8, 32),
+    # Figures 3 and 4 at a fifth of the paper's n, s and samples.
+    "medium": Size(Task(100_000, 50, 50_000), Task(100_000, 50, 200_000), 50, 20, 32, 64),
     "paper": Size(Task(500_000, 250, 250_000), Task(100_000, 50, 200_000), 50, 3, 32, 64),
 }
 
@@ -47,6 +49,8 @@ class Curve(NamedTuple):
     slow: bool = False
     source: "Curve | None" = None
     """The curve whose schedule this one runs unchanged."""
+    fixed: bool = False
+    """Whether the search must keep that batch, rather than only begin there."""
 
     @property
     def name(self) -> str:
@@ -65,9 +69,9 @@ class Curve(NamedTuple):
         if self.batch is None:
             return None
         if self.batch > 1:
-            return baselines.tune(self.method, self.task, self.batch)._asdict()
+            return baselines.tune(self.method, self.task, self.batch, fixed=self.fixed)._asdict()
         # At batches this small the step is limited by noise, so only the samples count.
-        tuned = baselines.tune(self.method, self.task, size.small_batch // 2)
+        tuned = baselines.tune(self.method, self.task, size.small_batch // 2, fixed=True)
         return baselines.at_batch_one(tuned)._asdict()
 
     def run(self, tuned: dict[str, Any] | None, key: jax.Array) -> dict[str, Any]:
@@ -115,7 +119,11 @@ class Cell(NamedTuple):
 
 
 def _tuned(method: str, task: Task, batch: int, slow: bool = False) -> Curve:
-    return Curve(f"{method}, tuned, m₀ = {batch}", task, method, batch, slow)
+    return Curve(f"{method}, tuned", task, method, batch, slow)
+
+
+def _at_batch(method: str, task: Task, batch: int, slow: bool = False) -> Curve:
+    return Curve(f"{method}, tuned, m₀ = {batch}", task, method, batch, slow, fixed=True)
 
 
 def _across_tails(task: Task, batch: int) -> list[Curve]:
@@ -157,10 +165,10 @@ def layout(name: str, size: Size) -> list[list[Cell]]:
             ]
         else:
             curves = [
-                _tuned("SGE-SR", task, size.same_batch),
-                _tuned("SMD-SR", task, size.same_batch),
+                _at_batch("SGE-SR", task, size.same_batch),
+                _at_batch("SMD-SR", task, size.same_batch),
                 Curve("SGE-SR, untuned", task),
-                _tuned("SMD-SR", task, 1, slow=True),
+                _at_batch("SMD-SR", task, 1, slow=True),
             ]
         return Cell(f"α = {alpha:g}, σ = {task.noise:g}", axis, curves)
 

@@ -67,7 +67,7 @@ def init(params: Tree) -> State:
 
 
 def observe(state: State, gradient: Tree) -> tuple[State, Tree]:
-    """The first half of a step. Returns the gradient as `dog.precondition` takes it."""
+    """The first part of a step. Returns the gradient as `dog.precondition` takes it."""
     rule, gradient, finite = dog.accumulate(state.rule, gradient, state.t)
     return state._replace(rule=rule, failures=jnp.where(finite, 0, state.failures + 1)), gradient
 
@@ -82,7 +82,7 @@ def _beta(state: State) -> jax.Array:
 
 
 def advance(state: State, params: Tree, z: Tree, lead: Tree) -> tuple[State, Tree]:
-    """The second half, given z_t and its extrapolation. Returns x_t − x_{t-1}."""
+    """The last part of a step, given z_t and its extrapolation. Returns x_t − x_{t-1}."""
     beta = jnp.where(state.failures >= ROLLBACK, 1, _beta(state))
     move = _tree.scale(beta, _tree.subtract(lead, params))
     power, sound = RECENCY * jnp.minimum(state.rule.ratio, 1) ** 4, state.failures == 0
@@ -99,12 +99,11 @@ def advance(state: State, params: Tree, z: Tree, lead: Tree) -> tuple[State, Tre
     return state, move
 
 
-def step(state: State, gradient: Tree, params: Tree) -> tuple[State, Tree]:
-    """A whole step without constraints."""
-    state, gradient = observe(state, gradient)
+def descend(state: State, gradient: Tree) -> tuple[Tree, Tree]:
+    """z_t and its extrapolation without constraints, from the gradient that `observe` returned."""
     descent = dog.precondition(state.rule, gradient)
     z = _tree.subtract(state.z, descent)
-    return advance(state, params, z, _tree.add(z, descent, -extrapolation(state)))
+    return z, _tree.add(z, descent, -extrapolation(state))
 
 
 def is_due(state: State) -> jax.Array:
@@ -118,18 +117,19 @@ def review(
     gradient: Tree,
     params: Tree,
     moving: Callable[[Tree], Tree] = lambda squares: squares,
+    pool: Callable[[Tree], Tree] | None = None,
 ) -> State:
     """Revises the step sizes and the average's weight, before the step with this gradient.
 
     Args:
-        moving: as in `dog.review`.
+        moving, pool: as in `dog.review`.
     """
     lost, rule = state.failures >= ROLLBACK, state.rule
-    variance = _tree.total(moving(rule.squares)) / jnp.maximum(rule.window, 1)
+    variance = dog.variance(rule, moving)
     known = (state.variance > 0) & (variance > 0)
     change = jnp.where(known, variance / _tree.nonzero(state.variance), 1)
     point = _tree.where(lost, state.average, params)
-    rule = dog.review(rule, gradient, point, state.t, state.unreviewed, moving)
+    rule = dog.review(rule, gradient, point, state.t, state.unreviewed, moving, pool)
     one = jnp.ones_like(variance)
     rule = dog.rescaled(rule, jnp.where(lost, RETREAT, one), jnp.where(lost, 0, one))
     calibrated = dog.calibrate(rule, gradient)

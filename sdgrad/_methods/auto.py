@@ -24,9 +24,7 @@ def _review(structure: Structure | None, working: Working, gradient: Tree, x: Tr
         return working._replace(method=adaptive.review(working.method, gradient, x))
     moving = pursuit.moving(structure, _support(structure, working))
     method = adaptive.review(working.method, gradient, x, moving)
-    # Before any gradient has been summed, this one stands for the scores.
-    first = (method.rule.total == 0) & _tree.is_finite(gradient)
-    scores = _tree.where(first, gradient, working.scores)
+    scores = pursuit.scores_so_far(method, working.scores, gradient)
     return Working(method, pursuit.ranking(structure, method, x, scores), working.scores)
 
 
@@ -35,13 +33,14 @@ def _step(
 ) -> tuple[Working, Tree, Tree]:
     """Also returns the move and the answer."""
     if structure is None:
-        method, move = adaptive.step(working.method, gradient, x)
+        method, gradient = adaptive.observe(working.method, gradient)
+        method, move = adaptive.advance(method, x, *adaptive.descend(method, gradient))
         return working._replace(method=method), move, method.average
     support = _support(structure, working)
     method, scores, inside = pursuit.observe(
         structure, support, working.method, working.scores, gradient
     )
-    method, move = pursuit.step(structure, support, method, inside, x)
+    method, move = pursuit.advance(structure, support, method, x, *adaptive.descend(method, inside))
     return Working(method, working.ranking, scores), move, pursuit.answer(structure, method)
 
 

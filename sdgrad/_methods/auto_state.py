@@ -115,6 +115,7 @@ def pack(working: Working, stored: AutoSGEState) -> AutoSGEState:
             unreadable=method.failures,
             recent=rule.recent,
             risen=rule.peak,
+            safe_rate=rule.lowest,
             least=method.variance,
             weight=method.weight,
             span=rule.discount,
@@ -125,9 +126,8 @@ def pack(working: Working, stored: AutoSGEState) -> AutoSGEState:
 def unpack(stored: AutoSGEState) -> Working:
     noise, tallies, pace = stored.noise, stored.tallies, stored.pace
     sums = pace.rate, pace.alarm, pace.latest, noise.steps, tallies.levels, pace.recent
-    rule = dog.State(
-        noise.squares, noise.scales, stored.mean, *sums, pace.risen, pace.unit, pace.span
-    )
+    rest = pace.risen, pace.safe_rate, pace.unit, pace.span
+    rule = dog.State(noise.squares, noise.scales, stored.mean, *sums, *rest)
     counts = pace.weight, pace.least, tallies.counted, pace.unreadable
     method = adaptive.State(stored.inner.count, stored.inner.center, stored.average, *counts, rule)
     return Working(method, stored.last_mean, stored.last_move)

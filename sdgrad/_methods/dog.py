@@ -40,6 +40,9 @@ COMMON_FACTOR, OWN_FACTOR = 1.5, 0.8
 WINSORIZE = 4.0
 # R at most doubles in a review. Once the iterates only fluctuate, radii fall as t to this power.
 MOST_GROWTH, DECAY = 2.0, 2.0
+# Radii also shrink as the gradients' size to this power, in full once the ratio is SLACK below 1.
+# Otherwise the step would stay at the edge of stability, where the noise feeds itself.
+FOLLOWING, SLACK = 1.5, 0.2
 # The unit u_i is ½ at this multiple of the typical gradient.
 OUTSIZED = 400.0
 # A squared gradient norm is clipped at this multiple of the whole window's sum. If recent ones are
@@ -72,6 +75,8 @@ class State(NamedTuple):
     """The mean of the recent squared gradient norms."""
     peak: jax.Array
     """The largest `recent` during the warm-up, or −1 after it."""
+    lowest: jax.Array
+    """The least `variance` so far, or 0."""
     scale: jax.Array
     """The factor on all gradients, which keeps their squares in range."""
     discount: jax.Array
@@ -81,7 +86,7 @@ class State(NamedTuple):
 def init(params: Tree) -> State:
     dtype = _tree.wide_dtype(params)
     zeros = (_tree.zeros(params, real=True) for _ in range(2))
-    scalars = (jnp.full((), value, dtype) for value in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0, 1, 1))
+    scalars = (jnp.full((), value, dtype) for value in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0, 0, 1, 1))
     return State._make([*zeros, _tree.widen(params), *scalars])
 
 
@@ -135,6 +140,11 @@ def _damping(state: State, leaf: jax.Array) -> jax.Array:
     return _tree.like(jnp.where(limit > 0, 1 / _tree.nonzero(limit), 0), leaf)
 
 
+def units(state: State, squares: jax.Array) -> jax.Array:
+    """u, for a leaf of G."""
+    return 1 / (1 + _damping(state, squares) * _root(squares))
+
+
 def precondition(state: State, gradient: Tree) -> Tree:
     """η·gradient, for a gradient that `accumulate` has scaled."""
 
@@ -154,7 +164,13 @@ def rescaled(state: State, radii: jax.Array, gradients: jax.Array) -> State:
         radius=jnp.maximum(radii * state.radius, _NEGLIGIBLE),
         typical=gradients * state.typical,
         total=gradients**2 * state.total,
+        lowest=gradients**2 * state.lowest,
     )
+
+
+def variance(state: State, moving: Callable[[Tree], Tree]) -> jax.Array:
+    """The mean squared gradient norm over the window. `moving` is as in `review`."""
+    return _tree.total(moving(state.squares)) / jnp.maximum(state.window, 1)
 
 
 def review(
@@ -164,6 +180,7 @@ def review(
     t: jax.Array,
     steps: jax.Array,
     moving: Callable[[Tree], Tree] = lambda squares: squares,
+    pool: Callable[[Tree], Tree] | None = None,
 ) -> State:
     """Updates the radii and the units before step t, for the `steps` since the last review.
 
@@ -171,21 +188,28 @@ def review(
         gradient: at `params`, and not yet accumulated.
         moving: maps G to its part that moved the iterates, where a constraint absorbs the rest.
             Coordinates that are held in place must not count as having settled.
+        pool: gives each coordinate the mean value of those that must share its step.
     """
     elapsed = 1 - steps / t
     # Once gradients have fallen far below the window's, distances and gradients are both scaled
     # down, as if a new stage had begun at the same step size.
     freshness = DISPARITY * state.recent * state.window / _tree.nonzero(state.total)
     restart = jnp.where(freshness > 0, _tree.root(jnp.minimum(freshness, 1)), 1)
-    weight = 1 - restart * elapsed ** (1 + ANCHOR_FORGETTING)
+    now = variance(state, moving)
+    lowest = jnp.where((state.lowest > 0) & (state.lowest < now), state.lowest, now)
+    fall = jnp.where((lowest > 0) & (state.lowest > 0), lowest / _tree.nonzero(state.lowest), 1)
+    shrinkage = restart * fall ** (FOLLOWING / 2 * jnp.clip((1 - state.ratio) / SLACK, 0, 1))
+    weight = 1 - shrinkage * elapsed ** (1 + ANCHOR_FORGETTING)
     # The branch makes XLA write the anchor before it reads it, and so update it in place.
     anchor = _control.when(steps > 0, lambda old: _tree.mix(old, params, weight), state.anchor)
     offset = _tree.subtract(_tree.cast_like(params, anchor), anchor)
-    distances = jax.tree.map(jnp.abs, _tree.divide(offset, restart))
+    distances = jax.tree.map(jnp.abs, _tree.divide(offset, shrinkage))
+    if pool is not None:
+        distances = jax.tree.map(_tree.root, pool(jax.tree.map(jnp.square, distances)))
 
     def terms(squares: jax.Array, free: jax.Array, distance: jax.Array) -> list[jax.Array]:
         root = _root(squares)
-        unit, share = 1 / (1 + _damping(state, root) * root), free / root**2
+        unit, share = units(state, squares), free / root**2
         distance = jnp.minimum(distance / _tree.like(state.radius, root), WINSORIZE * unit)
         # With these weights neither an outsized column nor a mass of idle ones is typical.
         weight = jnp.where(squares > 0, jnp.sqrt(root * unit), 0)
@@ -212,14 +236,15 @@ def review(
         anchor=anchor,
         radius=growth * state.radius,
         peak=peak,
+        lowest=lowest,
         ratio=jnp.where(measured, ratio, state.ratio),
         typical=jnp.where(measured, typical, 0),
     )
 
     def own_radius(old: jax.Array, distance: jax.Array, squares: jax.Array) -> jax.Array:
-        needed = OWN_FACTOR * distance * (1 + _damping(state, squares) * _root(squares))
+        needed = OWN_FACTOR * distance / units(state, squares)
         needed /= _tree.like(state.radius, old)
         return jnp.maximum(_tree.like(decay / growth, old) * old, needed)
 
     state = state._replace(radii=jax.tree.map(own_radius, state.radii, distances, state.squares))
-    return rescaled(state, restart, restart)
+    return rescaled(state, shrinkage, restart)

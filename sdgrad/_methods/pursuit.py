@@ -1,7 +1,7 @@
 """Adaptive SGE on a changing support, as in subspace pursuit (Dai and Milenkovic, arXiv:0803.0811).
 
 Steps move only the atoms of the support, and the gradients of all others are summed into scores.
-Between stages the support becomes the iterate's s largest atoms and the s with the largest scores.
+At each review the support becomes the iterate's s largest atoms and the s with the largest scores.
 The answer is the s largest atoms of the average. Where the structure allows, atoms are ranked in
 units of their gradients' noise, so that the units of the columns do not matter.
 """
@@ -35,12 +35,17 @@ def _weighted(units: Tree, point: Tree) -> Tree:
     return _tree.gathered(jax.tree.map(_tree.scale, units, point))
 
 
-def answer(structure: Structure, state: adaptive.State) -> Tree:
-    """The average's largest atoms."""
+def answer(structure: Structure, state: adaptive.State, floor: Scalar = -1.0) -> Tree:
+    """The average's largest atoms, of those above `floor` in the `noise_units`."""
     units = jax.tree.map(_tree.nonzero, noise_units(structure, state))
     ranked = _weighted(units, state.average)
-    support = structure.support(ranked, structure.level, structure.level, -1.0)
+    support = structure.support(ranked, structure.level, structure.level, floor)
     return restrict(structure, support, state.average)
+
+
+def scores_so_far(state: adaptive.State, scores: Tree, gradient: Tree) -> Tree:
+    """Before any gradient has been summed, the one at hand stands for the scores."""
+    return _tree.where((state.rule.total == 0) & _tree.is_finite(gradient), gradient, scores)
 
 
 def ranking(structure: Structure, state: adaptive.State, params: Tree, scores: Tree) -> Tree:
@@ -88,13 +93,10 @@ def observe(
     return state, _tree.add(_tree.scale(dog.forgetting(state.t), scores), gradient), inside
 
 
-def step(
-    structure: Structure, support: Tree, state: adaptive.State, gradient: Tree, params: Tree
+def advance(
+    structure: Structure, support: Tree, state: adaptive.State, params: Tree, z: Tree, lead: Tree
 ) -> tuple[adaptive.State, Tree]:
-    """The rest of a step, after `observe`. Atoms that have left the support go to 0 at once."""
-    descent = dog.precondition(state.rule, gradient)
-    z = _tree.subtract(state.z, descent)
-    lead = _tree.add(z, descent, -adaptive.extrapolation(state))
+    """`adaptive.advance`. Atoms that have left the support go to 0 at once."""
     z, lead, inside = (restrict(structure, support, tree) for tree in (z, lead, params))
     state, move = adaptive.advance(state, inside, z, lead)
     return state, _tree.add(move, _tree.subtract(inside, params))

@@ -1,0 +1,204 @@
+"""The check of an answer on a stream, where there is no Hessian. Only it gives a success status.
+
+It takes the user's own gradient at the returned point, on K batches that the answer has not seen.
+The residual r is their mean plus a subgradient of the penalty or constraint. At the optimum r is
+noise, so the answer passes if
+
+    Σ_i r_i² / (var(r_i)·(1 + slack) + rounding_i²)
+
+is within its χ² quantile, and no single coordinate or atom stands out. `slack` allows for the error
+of a fit to the rows that were used. With a structure the sum is over the answer's support.
+
+With few coordinates the whole covariance is used, which is Hotelling's T² test. Otherwise the
+quantile has Satterthwaite's correction for correlation, and the answer fails where the noise is
+strongly correlated, since a flat direction could hide behind it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from sdgrad import _random, _tree
+from sdgrad._solvers.stages.space import largest_atom
+from sdgrad.sparsity import Structure
+
+# A sound answer fails each test once in a thousand runs: this is that normal quantile.
+CRITICAL = 3.09
+# Batches enough to tell each variance within a fifth, and the fewest that still make a test.
+BATCHES, FEWEST_BATCHES = 64, 16
+# Alternating sums of the batches give this many draws from the residual's null distribution.
+_REPLICATES = FEWEST_BATCHES // 2
+# The most coordinates for Hotelling's test, and the batches that it wants and needs for each.
+_HOTELLING_SIZE, _WANTED, _NEEDED = 512, 3, 1.5
+# tr(C²)/tr(C) of the noise's correlation matrix C may be this large. For white noise it is 1.
+_CONCENTRATION = 3.0
+# The answer may be off by this many units in the last place.
+ROUNDING = 2.0
+# The effect of rounding is measured on a move this many times as long.
+_MAGNIFICATION = 1000.0
+
+#: From a batch's number, two points and their weights: the weighted sum of gradients on that batch.
+Gradient = Callable[[jax.Array, list[jax.Array], jax.Array], jax.Array]
+
+
+class Objective(NamedTuple):
+    gradient: Gradient
+    resolution: float
+    """The relative rounding error of the parameters."""
+    structure: Structure | None = None
+    subgradient: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    """From a point and steps: the subgradient at the point's prox."""
+
+
+class Verdict(NamedTuple):
+    passed: jax.Array
+    """Whether the residual is within its noise."""
+    rounded: jax.Array
+    """Whether it is within noise and rounding. That suffices only if the iterates stand still."""
+    variances: jax.Array
+    """Of a batch's gradient."""
+
+
+class _Moments(NamedTuple):
+    mean: jax.Array
+    scatter: jax.Array
+    """The sums of squared deviations, or for Hotelling's test of their products."""
+    replicates: jax.Array
+    rounding: jax.Array
+    failures: jax.Array
+    """The batches whose gradient was not finite. Each counts as the mean so far."""
+
+
+def _uses_covariance(size: int, plain: bool) -> bool:
+    return plain and 1 < size <= _HOTELLING_SIZE
+
+
+def wanted_batches(size: int, plain: bool) -> int:
+    """`plain` means that there is no structure, penalty or constraint."""
+    return BATCHES + _WANTED * size * _uses_covariance(size, plain)
+
+
+def chi_square_quantile(freedom: jax.Array, deviations: float) -> jax.Array:
+    """By Wilson and Hilferty's cube."""
+    spread = 2 / (9 * jnp.maximum(freedom, 1))
+    return jnp.maximum(freedom, 1) * (1 - spread + deviations * jnp.sqrt(spread)) ** 3
+
+
+def _measure(
+    objective: Objective, point: jax.Array, batches: jax.Array, key: jax.Array, full: bool
+) -> tuple[_Moments, jax.Array]:
+    """Welford's sums, and the gradients' scale by which they were divided to stay in range."""
+    signs = jnp.sign(_random.normal(key, point.shape, point.dtype))
+    share = min(_MAGNIFICATION * objective.resolution, objective.resolution**0.5)
+    moved = point * (1 + share * signs)
+
+    def add(index: jax.Array, carry: tuple[_Moments, jax.Array]) -> tuple[_Moments, jax.Array]:
+        (sums, scale), probing = carry, index == batches
+        weights = _tree.like(jnp.where(probing, jnp.array([-1, 1]), jnp.array([1, 0])), point)
+        found = objective.gradient(index, [point, jnp.where(probing, moved, point)], weights)
+        finite = _tree.is_finite(found)
+        scale = jnp.where((scale == 0) & finite, _tree.largest(found), scale)
+        found = jnp.where(finite, found / _tree.nonzero(scale), jnp.where(probing, 0, sums.mean))
+        change = found - sums.mean
+        mean = sums.mean + change / _tree.like(index + 1, point)
+        product = jnp.outer(change, found - mean) if full else change * (found - mean)
+        sign = _tree.like(1 - 2 * (index % 2), point)
+        replicates = sums.replicates.at[index // 2 % _REPLICATES].add(sign * found)
+        added = _Moments(
+            mean,
+            sums.scatter + product,
+            replicates,
+            sums.rounding,
+            sums.failures + _tree.like(~finite, index),
+        )
+        rounding = jnp.abs(found) * (ROUNDING * objective.resolution / share)
+        return _tree.where(probing, sums._replace(rounding=rounding), added), scale
+
+    zeros = jnp.zeros_like(point)
+    scatter = jnp.outer(zeros, zeros) if full else zeros
+    empty = _Moments(zeros, scatter, jnp.tile(zeros, (_REPLICATES, 1)), zeros, 0 * batches)
+    return jax.lax.fori_loop(0, batches + 1, add, (empty, jnp.zeros((), point.dtype)))
+
+
+def _hotelling(residual: jax.Array, covariance: jax.Array, count: jax.Array) -> jax.Array:
+    """Whether T² is within the χ² quantile that has its mean and variance."""
+    size, deviations = len(residual), _tree.nonzero(_tree.root(jnp.diag(covariance)))
+    jitter = size * jnp.finfo(residual.dtype).eps * jnp.eye(size, dtype=residual.dtype)
+    root = jnp.linalg.cholesky(covariance / jnp.outer(deviations, deviations) + jitter)
+    white = solve_triangular(root, residual / deviations, lower=True)
+    inflation = (count - 3) / jnp.maximum(count - size - 4, 1)
+    statistic = jnp.sum(white**2) * (count - size - 2) / (count - 1)
+    return statistic <= inflation * chi_square_quantile(size / inflation, CRITICAL)
+
+
+def check(
+    objective: Objective, point: jax.Array, batches: jax.Array, slack: jax.Array, key: jax.Array
+) -> Verdict:
+    """Draws `batches` + 1 batches. Their number is a multiple of `FEWEST_BATCHES`.
+
+    Args:
+        slack: the answer's own variance, as a multiple of that of a fit to the check's rows.
+    """
+    structure, subgradient = objective.structure, objective.subgradient
+    full = _uses_covariance(point.size, structure is None and subgradient is None)
+    keys, count = [_random.derive(key, index) for index in range(2)], _tree.like(batches, point)
+    sums, scale = _measure(objective, point, batches, keys[0], full)
+    mean, scatter, draws, rounding, failures = sums
+    covariance = scatter * (1 + slack) / (count * (count - 1))
+    variances = jnp.diag(covariance) if full else covariance
+    deviations, draws = _tree.root(variances), draws * (_REPLICATES * (1 + slack)) ** 0.5 / count
+
+    # The step is short enough that only the answer's own zeros and bounds act on it.
+    reach = objective.resolution**0.5 * _tree.nonzero(_tree.largest(point))
+    step = reach / _tree.nonzero(jnp.max(jnp.abs(mean) + deviations))
+    support = structure and structure.support(point, structure.level, structure.level, 0.0)
+
+    def residual_of(gradient: jax.Array) -> jax.Array:
+        if subgradient is None:
+            return gradient
+        steps = jnp.full_like(point, step / _tree.nonzero(scale))
+        return gradient + subgradient(point - step * gradient, steps) / _tree.nonzero(scale)
+
+    def restrict(vector: jax.Array) -> jax.Array:
+        return structure.restrict(support, vector) if structure else vector
+
+    residuals = jax.lax.map(residual_of, jnp.concatenate([mean[None], mean[None] + draws]))
+    residual, units = residuals[0], _tree.nonzero(deviations)[None]
+    nulls = jax.lax.map(restrict, (residuals[1:] - residuals[:1]) / units)
+    products = _tree.matmul(nulls, nulls.T)
+    trace, noisy = jnp.trace(products), jnp.sum(variances > 0, dtype=point.dtype)
+    freedom = noisy * trace / _tree.nonzero(jnp.sum((draws / units) ** 2))
+    if structure is not None:  # Too few draws fall in a small support to count it that way.
+        signs = jnp.sign(_random.normal(keys[1], point.shape, point.dtype))
+        freedom = jnp.sum(restrict(jnp.where(variances > 0, signs, 0)) ** 2)
+    overlap = (jnp.sum(products**2) - jnp.sum(jnp.diag(products) ** 2)) / (_REPLICATES - 1)
+    concentration = jnp.maximum(freedom * _REPLICATES * overlap / _tree.nonzero(trace**2), 1)
+    noise = jnp.where(variances > 0, _random.normal(keys[1], point.shape, point.dtype), 0)
+    outstanding = largest_atom(structure, noise) + CRITICAL
+    # Nothing is known of a coordinate that no row has touched, unless the whole loss is flat.
+    untouched = (mean == 0) & (variances == 0)
+    informed = (structure is not None) | ~jnp.any(untouched) | jnp.all(untouched)
+    informed &= failures * FEWEST_BATCHES <= batches
+
+    def passes(allowance: jax.Array) -> Any:
+        errors = jnp.hypot(deviations, allowance)
+        ratios = residual / jnp.maximum(errors, jnp.finfo(point.dtype).eps ** 2)
+        # Student's ratios, brought to the normal scale.
+        scores = jnp.sign(ratios) * jnp.sqrt((count - 1.5) * jnp.log1p(ratios**2 / (count - 1)))
+        bound = concentration * chi_square_quantile(freedom / concentration, CRITICAL)
+        passed = (jnp.sum(restrict(scores) ** 2) <= bound) & (concentration <= _CONCENTRATION)
+        if full:
+            exact = _hotelling(residual, covariance + jnp.diag(allowance**2), count)
+            passed = jnp.where(count >= _NEEDED * point.size + _REPLICATES, exact, passed)
+        return passed & (largest_atom(structure, scores) <= outstanding) & informed
+
+    # One probe may miss a coordinate's rounding by chance, so each gets at least the mean share.
+    shared = jnp.sum(rounding * jnp.abs(point)) / _tree.nonzero(
+        jnp.sum(deviations * jnp.abs(point))
+    )
+    rounding = jnp.maximum(rounding, shared * deviations)
+    passed, rounded = jax.lax.map(passes, jnp.stack([0 * rounding, rounding]))
+    return Verdict(passed, passed | rounded, variances * count / (1 + slack) * scale**2)
