@@ -22,9 +22,8 @@ from sdgrad.estimators._solvers import descent
 from sdgrad.estimators._solvers.algebra import COLLINEAR, TINY
 from sdgrad.estimators._solvers.descent import dot
 from sdgrad.estimators._solvers.objective import Fit
-from sdgrad.estimators._solvers.screening import relax
+from sdgrad.estimators._solvers.screening import relax, rounded
 from sdgrad.estimators._solvers.search import Search
-from sdgrad.estimators._solvers.sweep import rounded
 from sdgrad.estimators._solvers.task import KEPT
 
 _NEWTON_STEPS, _CONJUGATE_STEPS = 3, 12  # at most; the next size carries on from them

@@ -16,7 +16,7 @@ from sdgrad.estimators._design.design import Design
 from sdgrad.estimators._design.tiles import stored_bytes
 from sdgrad.estimators._solvers.algebra import COLLINEAR, Factor, restricted
 from sdgrad.estimators._solvers.objective import Fit, Objective
-from sdgrad.estimators._solvers.sweep import first_best, rounded
+from sdgrad.estimators._solvers.sweep import first_best
 from sdgrad.estimators._solvers.task import KEPT, Task
 
 CHEAP = 3e8  # multiplications that take no noticeable time
@@ -30,6 +30,12 @@ _BY_GRADIENT = 1 / 3  # the share of candidates that are ranked without a sample
 _INFLATED = 100  # if others explain all but this part of a column, the usual prior hides the rest
 _ROWS_TO_EXPLAIN = 4  # for each column; with fewer, many columns explain another by chance
 _UNEXPLAINED = 1e-6  # of a column's variance: a smaller remainder may be float32's rounding
+
+
+def rounded(scores: np.ndarray) -> np.ndarray:
+    """Scores cut to seven digits, so that ties go to the first column whatever the rounding."""
+    mantissa, exponent = np.frexp(scores)
+    return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent)
 
 
 def largest(scores: np.ndarray, count: int) -> np.ndarray:

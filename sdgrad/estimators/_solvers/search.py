@@ -6,12 +6,12 @@ algorithm for best-subset selection problem" (2020). Each round
 1. reads X once, and adds the most promising columns to the support to make a working set;
 2. expands the objective on the working set to second order, where the sweep operator proposes
    swaps, and moves that add several units and then prune as many;
-3. refits each proposal by Newton's method, and keeps it if the likelihood has risen.
+3. refits the proposal by Newton's method, and keeps it if the likelihood has risen.
 
 It ends when a round gains too little. Sizes count units, which are columns or groups of them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,10 +37,6 @@ _SPARE = 12, 128  # the least and most spare columns that such work buys
 _SPARE_GROWTH = 6  # times the root of a large size: the spare units, whose cost is quadratic
 _FEWEST_SPARE = 4  # units, however wide they are
 _DROPS = 6  # a refit follows each such part of the support that is dropped
-_SWAP_TRIALS = 4  # single swaps that are refitted when the model's best proposal fails
-_LEAST_PREDICTED = -2.0  # the model errs both ways, so a swap with this gain still gets a trial
-_SAFE = 10  # units that gain so many times the weakest are not dropped, whatever their true cost
-_SHORT_MOVE = 1e-2  # in standardised log-odds; the model is accurate for such a move
 _REUSED = 0.5  # a change in the rows' curvature that mostly averages out in a large Hessian
 _STEADY_SCALE = 0.1  # the drift in a robust loss's scale at which a search may end
 
@@ -166,8 +162,9 @@ class Search:
         self.settled = False
         return fit
 
-    def add_then_prune(self, fit: Fit, pool: Columns, larger: int) -> Fit:
+    def add_then_prune(self, fit: Fit, larger: int) -> Fit:
         """Grow to a larger size and prune back, which finds units that help only together."""
+        pool, _ = self.admit(fit, larger)
         other = self.grow(fit, pool, larger)
         if self._exact:  # swaps then need no refits
             other = self.exchange(other, pool, _COARSE)
@@ -213,12 +210,9 @@ class Search:
         """Drop the least useful units, down to `size`."""
         while (present := self.size(fit)) > size:
             model = self._model(fit, fit.columns)
-            if self.objective.loss.quadratic:
-                model.sweep.drop(present - size)
-            else:
-                drop = partial(Sweep.drop, count=min(max(present // _DROPS, 1), present - size))
-                model = model._replace(sweep=self._priced(model.sweep, fit, drop))
-            fit = self._realise(model, fit)
+            step = present if self.objective.loss.quadratic else max(present // _DROPS, 1)
+            drop = partial(Sweep.drop, count=min(step, present - size))
+            fit = self._realise(self._moved(model, fit, drop), fit)
         return fit
 
     def without(self, fit: Fit, units: np.ndarray) -> Fit:
@@ -229,55 +223,24 @@ class Search:
         return self._realise(model, fit)
 
     def exchange(self, fit: Fit, pool: Columns, least: float = NEGLIGIBLE) -> Fit:
-        """Sweep units with `pool` until no proposal gains `least` in log-likelihood."""
-        if pool.index.size == fit.columns.index.size:
-            return fit
-        for _ in range(most_moves(self.size(fit))):
-            better = self._improve(fit, pool, least)
-            if better is None:
+        """Swap units with `pool` until the model's proposal gains less than `least`."""
+        size = self.size(fit)
+        for _ in range(most_moves(size) if pool.index.size > fit.columns.index.size else 0):
+            model = self._model(fit, pool)
+            sweep, before = model.sweep, model.sweep.present
+            # In a large model, batches are tried only if a significant unit is left outside.
+            outside = sweep.gains()[~before].max(initial=0.0)
+            left_out = self._exact and outside > 2 * (self.null_maximum + self.objective.outputs)
+            in_batches = sweep.grouped or left_out or not self.is_costly(size)
+            descend = partial(Sweep.descend, least=least, in_batches=in_batches)
+            model = self._moved(model, fit, descend)
+            if np.array_equal(model.sweep.present, before):
                 break
-            fit = better
+            trial = self.grow(self._realise(model, fit), pool, size)
+            if not self.objective.gain(fit, trial) > least:
+                break
+            fit = trial
         return fit
-
-    def _improve(self, fit: Fit, pool: Columns, least: float) -> Fit | None:
-        model, size = self._model(fit, pool), self.size(fit)
-        tried = {model.sweep.inside.tobytes()}
-        for proposal in self._proposals(model.sweep, fit, least):
-            if (support := proposal.inside.tobytes()) not in tried:
-                tried.add(support)
-                trial = self.grow(self._realise(model._replace(sweep=proposal), fit), pool, size)
-                if self.objective.gain(fit, trial) > least:
-                    return trial
-        if self._exact or (self.is_costly(size) and not self._leaves_out(model.sweep)):
-            return None
-        # The model is poor over so long a move, which therefore needs refits on the way.
-        trial = self.add_then_prune(fit, pool, size + max(size // 2, 2))
-        return trial if self.objective.gain(fit, trial) > least else None
-
-    def _leaves_out(self, sweep: Sweep) -> bool:
-        """Whether a significant unit is left outside."""
-        outside = sweep.gains()[~sweep.present]
-        return outside.max(initial=0.0) > 2 * (self.null_maximum + self.objective.outputs)
-
-    def _proposals(self, sweep: Sweep, fit: Fit, least: float) -> Iterator[Sweep]:
-        """Models on other supports, the boldest first."""
-        costly = self.is_costly(sweep.size)
-        if self._exact:
-            sweep.descend(least, not costly or sweep.grouped or self._leaves_out(sweep))
-            yield sweep
-            return
-        in_batches = not costly or sweep.grouped
-        yield self._priced(sweep, fit, lambda trial: trial.descend(least, in_batches))
-        for gain, entering, leaving in sweep.swaps(_SWAP_TRIALS):
-            if gain > (least if costly else 2 * least + _LEAST_PREDICTED):
-                single = sweep.copy()
-                single.toggle(entering)
-                single.toggle(leaving)
-                yield single
-        for depth in [] if costly else sweep.depths():
-            batch = sweep.copy()
-            batch.add_then_prune(depth, least)
-            yield batch
 
     def _model(self, fit: Fit, pool: Columns) -> _Model:
         own = self.hessians(fit, pool)
@@ -299,34 +262,27 @@ class Search:
         self._cached = pool.index, curvature, objective.own_hessians(wide)
         return self._cached[2]
 
-    def _priced(self, sweep: Sweep, fit: Fit, move: Callable[[Sweep], Any]) -> Sweep:
-        """A copy of the model after a move, with the true price on the units that might leave.
+    def _moved(self, model: _Model, fit: Fit, move: Callable[[Sweep], Any]) -> _Model:
+        """The model after a move, in which the units that leave have paid their true cost.
 
-        Wald's statistic, which is the model's price, vanishes for a feature that decides its rows
+        The model's cost is Wald's statistic, which vanishes for a feature that decides its rows
         outright. This is the Hauck-Donner effect.
         """
+        objective, sweep = self.objective, model.sweep
+        if not objective.loss.separable:
+            move(sweep)
+            return model
         gains, unpriced = sweep.gains(), sweep.present
-        weak = gains < _SAFE * (gains[unpriced].min(initial=np.inf) + 1)
-        lazy = self.is_costly(sweep.size)
-        suspects = unpriced & weak & (not lazy)
         while True:
-            self._price(sweep, fit, np.flatnonzero(suspects))
-            unpriced, moved = unpriced & ~suspects, sweep.copy()
-            move(moved)
-            if not (suspects := unpriced & weak & ~moved.present).any():
-                return moved
-
-    def _price(self, sweep: Sweep, fit: Fit, suspects: np.ndarray) -> None:
-        gains, precision = sweep.gains(), self.objective.precision(fit)
-        for suspect in suspects:
-            step = sweep.removal(suspect)
-            if np.abs(step).max() < _SHORT_MOVE and self.objective.loss.fixed_dispersion:
-                continue
-            without = Fit(fit.columns, fit.coef + step, fit.predictor + fit.columns.times(step))
-            cost = self.objective.change(fit, without) @ precision
-            sweep.wald_correction[suspect] = min(
-                max(cost / max(gains[suspect], ROUGH), 1), 1 / _NOTHING
-            )
+            move(moved := sweep.copy())
+            if not (leaving := unpriced & ~moved.present).any():
+                return model._replace(sweep=moved)
+            for unit in np.flatnonzero(leaving):
+                step = sweep.removal(unit)
+                other = Fit(fit.columns, fit.coef + step, fit.predictor + fit.columns.times(step))
+                cost = objective.change(fit, other) @ objective.precision(fit)
+                sweep.wald_correction[unit] = np.clip(cost / max(gains[unit], ROUGH), 1, 1 / _NOTHING)
+            unpriced = unpriced & ~leaving
 
     def _realise(self, model: _Model, fit: Fit) -> Fit:
         """The exact fit on the model's support."""

@@ -12,7 +12,6 @@ For a given size, `at_size` searches, adds and prunes once more from further abo
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from sdgrad.estimators._solvers import criterion, standard_errors
 from sdgrad.estimators._solvers.criterion import search_cost
@@ -57,20 +56,7 @@ def _largest_size(search: Search) -> int:
     width = 1 if task.groups is None else task.groups.size / task.units
     sizes = np.arange(1, min(task.units, int(objective.count / 2 / width)) + 1)
     information = sizes * np.log(np.e * task.units / sizes)
-    largest = max(int(np.sum(information <= _RECOVERABLE * objective.count)), 1)
-    if not (objective.loss.fixed_dispersion and objective.loss.rowwise):
-        return largest
-    # Labels hold only so much information, and no model can explain more than all of it.
-    shares = objective.rows.weights @ objective.rows.target / objective.count
-    entropy = special.entr(shares if shares.size > 1 else np.append(shares, 1 - shares)).sum()
-    size = 1
-    while (
-        size < largest
-        and criterion.nominal_penalty(search.task, search.objective, size)
-        < 2 * objective.count * entropy
-    ):
-        size += 1 + size // (2 * _FIRST_STEPS)
-    return min(largest, size)
+    return max(int(np.sum(information <= _RECOVERABLE * objective.count)), 1)
 
 
 def _has_dense_signal(search: Search, fit: Fit, size: int) -> bool:
@@ -198,7 +184,7 @@ def at_size(search: Search, fit: Fit, size: int) -> Fit:
     larger = min(_lookahead(search), _largest_size(search))
     room = cold * larger // 2 if search.is_costly(size) else larger
     if 0 < search.size(fit) < room and search.design.small:
-        other = search.add_then_prune(fit, search.admit(fit, larger)[0], larger)
+        other = search.add_then_prune(fit, larger)
         if search.objective.gain(fit, other) > INSIGNIFICANT:
             fit = search.run(other, size)
     return stabilised(search, fit)

@@ -10,7 +10,6 @@ entering or by staying, vⱼ² / (2 |Hⱼⱼ|): its score statistic or its Wald 
 it in or out is a rank-one update. See Goodnight, "A tutorial on the SWEEP operator" (1979).
 """
 
-from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
@@ -23,12 +22,6 @@ _GROUP_JITTER = 1e-10  # a group brings its collinear columns along, as one-hot 
 _PENDING = 32  # rank-one updates that are applied together, as one matrix product
 _DEPTHS = 3, 8  # the least and most units in a batch; between those, a quarter of the support
 _PAIRED = 0.9  # above this squared correlation, two columns may help only together
-
-
-def rounded(scores: np.ndarray) -> np.ndarray:
-    """Scores cut to seven digits, so that ties go to the first column whatever the rounding."""
-    mantissa, exponent = np.frexp(scores)
-    return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent)
 
 
 def first_best(scores: np.ndarray) -> int:
@@ -121,11 +114,6 @@ class Sweep:
     def removal(self, unit: int) -> np.ndarray:
         """How the coefficients on the support change if a unit is dropped."""
         members = self.members(unit)
-        if members.size == 1:  # the usual case, and several times as fast
-            column, own = self._column(members[0]), members[0]
-            return (column[:, self.inside].T * self.values[:, own]) / np.maximum(
-                -column[:, own], TINY
-            )
         columns = np.stack([self._column(member) for member in members], axis=2)
         shift = Factor(-columns[:, members]).solve(self.values[:, members].T)
         return (columns @ shift.T[:, :, None])[:, self.inside, 0].T
@@ -182,7 +170,7 @@ class Sweep:
             total += costs[unit]
         return total
 
-    def add_pair(self) -> float:
+    def _add_pair(self) -> float:
         """Add the two similar columns whose difference gains most, if any. Returns the gain."""
         usable = self._usable()[:, self._first].all(axis=0)
         units = np.flatnonzero(~self.present & usable & (self.widths == 1))
@@ -209,11 +197,11 @@ class Sweep:
         self.toggle(units[other[best]])
         return float(gains[best])
 
-    def swaps(self, count: int) -> Iterator[tuple[float, int, int]]:
-        """The gain, entering unit and leaving unit of the best swaps, one per entering unit."""
+    def _swap(self, least: float) -> bool:
+        """Make the best swap of one column for another, if it gains more than `least`."""
         present = self.present
         if self.grouped or present.all() or not present.any():
-            return
+            return False
         self._flush()
         leaving, entering = np.flatnonzero(present), np.flatnonzero(~present)
         old, new = self._first[leaving], self._first[entering]
@@ -224,36 +212,32 @@ class Sweep:
         costs /= np.maximum(regression**2 / variance - self._diagonal[:, old, None], TINY)
         costs = np.einsum("k,kij,i->ij", self._halved, costs, self.wald_correction[leaving])
         gains = self._halved @ (coef[:, 0] * self.values[:, new]) - costs.min(axis=0)
-        for best in np.argsort(-rounded(gains), kind="stable")[:count]:
-            yield gains[best], entering[best], leaving[first_best(-costs[:, best])]
+        best = first_best(np.fmax(gains, 0.0))
+        if not gains[best] > least:
+            return False
+        self.toggle(entering[best])
+        self.toggle(leaving[first_best(-costs[:, best])])
+        return True
 
     def descend(self, least: float, in_batches: bool = True) -> None:
         """Exchange units until no exchange gains more than `least`, keeping their number."""
-        depths = self.depths() if in_batches else [0]
+        depth = int(np.clip(self.size // 4, *_DEPTHS))
+        depths = [1, -1] * self.grouped + [depth, -depth, 0] if in_batches else [0]
         for _ in range(most_moves(self.size)):
-            swap = next(self.swaps(1), None)
-            if swap is not None and swap[0] > least:
-                self.toggle(swap[1])
-                self.toggle(swap[2])
-            elif not any(self._try_batch(depth, least) for depth in depths):
+            if not (self._swap(least) or any(self._batch(depth, least) for depth in depths)):
                 return
 
-    def depths(self) -> list[int]:
-        """How many units a batch adds and then drops: negative to drop first, zero for a pair."""
-        depth = int(np.clip(self.size // 4, *_DEPTHS))
-        return [1, -1, depth, -depth, 0] if self.grouped else [depth, -depth, 0]
+    def _batch(self, depth: int, least: float) -> bool:
+        """Change the size by `depth` and come back, and keep that if it gains more than `least`.
 
-    def add_then_prune(self, depth: int, least: float) -> float:
-        """Change the size by `depth` and come back. Returns the gain."""
-        size = self.size
+        Some columns help only together. A depth of zero adds a pair of similar ones.
+        """
+        before, size = self.present, self.size
         if depth < 0:
-            return -self.drop(-depth) + self.add(size - self.size, 0.0)
-        return (self.add(depth, least) if depth else self.add_pair()) - self.drop(self.size - size)
-
-    def _try_batch(self, depth: int, least: float) -> bool:
-        """Keep a batch's move only if it pays: some columns help only together."""
-        before = self.present
-        gain = self.add_then_prune(depth, least)
+            gain = -self.drop(-depth) + self.add(size - self.size, 0.0)
+        else:
+            gain = self.add(depth, least) if depth else self._add_pair()
+            gain -= self.drop(self.size - size)
         changed = np.flatnonzero(before != self.present)
         if changed.size and gain > least:
             return True
