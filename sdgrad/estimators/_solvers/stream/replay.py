@@ -8,7 +8,8 @@ gradient is wrong by the sum over the discarded rows of xᵢrᵢ, where
 
 is the remainder of the expansion. Its sum over the sample, with weights 1/πᵢ, is unbiased for that
 error, and precise while the remainders are small. This is the difference estimator of survey
-sampling (Särndal, Swensson and Wretman, "Model Assisted Survey Sampling", 1992).
+sampling (Särndal, Swensson and Wretman, "Model Assisted Survey Sampling", 1992). The weights are
+winsorised, or one sampled row of a rare feature would decide its coefficient.
 """
 
 from functools import cached_property
@@ -130,8 +131,18 @@ class Past:
             share = np.fmax(1 - 2 * variance.sum() / (signal.sum() + TINY), 0.0)
         if check.drift > TOLERATED:  # then even an error that the sample cannot show may be real
             check = check._replace(doubt=max(check.doubt, float(variance.mean())))
-        inflation = growth + share * variance.mean(axis=1)
-        return check._replace(correction=share * error, inflation=inflation)
+        if not share:
+            return check
+        # No row may stand for so many that it moves the estimate by half a standard error.
+        influence = (weighted**2 * self.columns.squares_times(1 / score_variance)).mean(axis=1)
+        kept = np.sqrt(TOLERATED / (influence + TINY)).clip(replay.inclusion, 1)
+        correction = self.columns.products(weighted * kept[:, None])
+        bias = ((error - correction) ** 2 / score_variance)[significant].max(initial=0.0)
+        return check._replace(
+            correction=share * correction,
+            inflation=growth + share * variance.mean(axis=1),
+            doubt=max(check.doubt, float(bias)),
+        )
 
     def omitted(self, coef: np.ndarray, old: int, noise: np.ndarray) -> float:
         """What only the columns after the first `old` explain here, relative to the noise."""

@@ -84,7 +84,8 @@ class Update:
         drift = block.move(coef)
         self._fit, self._position, self.converged = fit, position, fit.converged
         self.support = np.sort(fit.columns.index[self.task.intercept :])
-        change = (block.check.correction - before) ** 2 / block.score_variance
+        # The correction is found afresh for every block, so only an answer needs it to settle.
+        change = (block.check.correction - before) ** 2 / block.score_variance * self._last
         return drift > newton.ROUGH_DRIFT or bool((change[position] > TOLERATED**2).any())
 
     def _selected(self, model: Sweep, labels: np.ndarray) -> np.ndarray:
