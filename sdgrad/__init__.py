@@ -1,7 +1,6 @@
 """Accelerated stochastic approximation under state-dependent noise, for JAX and optax."""
 
 from sdgrad import geometry, oracles, penalties, problems, sparsity, theory
-from sdgrad._adaptive import Assessment, Phase, Stages, assess, minimize, recover
 from sdgrad._drivers.result import History, Result, Status
 from sdgrad._drivers.solve import solve
 from sdgrad._drivers.trials import deciles, trials
@@ -15,6 +14,9 @@ from sdgrad._methods.sge import SGEState, sge
 from sdgrad._methods.smd import SMDState, smd
 from sdgrad._methods.sparsify import SparsifyState, sparsify
 from sdgrad._methods.states import eval_params
+from sdgrad._solvers.api import minimize, recover
+from sdgrad._solvers.assess import Assessment, assess
+from sdgrad._solvers.history import Phase, Stages
 
 __version__ = "0.1.0"
 

@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 
 import sdgrad
 from sdgrad import Status, oracles, sparsity
-from sdgrad._adaptive.working_set import Span
+from sdgrad._solvers.streaming_newton.working_set import Span
 from sdgrad.oracles import _batched
 from sdgrad.oracles._held import Place, Request
 from sdgrad.oracles._margins import factor_row

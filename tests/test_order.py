@@ -8,9 +8,9 @@ import scipy.sparse
 
 import sdgrad
 from sdgrad import Status, oracles
-from sdgrad._adaptive import order
-from sdgrad._adaptive.repeats import Repeats
 from sdgrad._drivers.hosts import Hosts
+from sdgrad._solvers.ordering import order
+from sdgrad._solvers.ordering.repeats import Repeats
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 TRUTH = np.array([0.5, 1, -1, 0.3, 0.5])

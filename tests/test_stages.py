@@ -9,11 +9,11 @@ import pytest
 
 import sdgrad
 from sdgrad import Phase, Status, oracles, problems, sparsity
-from sdgrad._adaptive.checking import Checker
-from sdgrad._adaptive.record import Ledger
-from sdgrad._adaptive.search import Searcher
 from sdgrad._drivers.tally import Tally
 from sdgrad._random import derive, normal
+from sdgrad._solvers.record import Ledger
+from sdgrad._solvers.stages.checking import Checker
+from sdgrad._solvers.stages.search import Searcher
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 KEYS = jax.random.split(jax.random.key(40_000), 5)

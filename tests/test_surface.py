@@ -98,7 +98,7 @@ def test_imports_run_one_way():
                 package, _, rest = name.partition(".")
                 if package == "sdgrad" and own != "__init__":
                     # The whole package stands above the policy.
-                    assert layer(rest.partition(".")[0] or "_adaptive") <= layer(own), (
+                    assert layer(rest.partition(".")[0] or "_solvers") <= layer(own), (
                         f"{path}: {name}"
                     )
 

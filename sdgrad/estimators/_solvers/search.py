@@ -281,7 +281,9 @@ class Search:
                 step = sweep.removal(unit)
                 other = Fit(fit.columns, fit.coef + step, fit.predictor + fit.columns.times(step))
                 cost = objective.change(fit, other) @ objective.precision(fit)
-                sweep.wald_correction[unit] = np.clip(cost / max(gains[unit], ROUGH), 1, 1 / _NOTHING)
+                sweep.wald_correction[unit] = np.clip(
+                    cost / max(gains[unit], ROUGH), 1, 1 / _NOTHING
+                )
             unpriced = unpriced & ~leaving
 
     def _realise(self, model: _Model, fit: Fit) -> Fit:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _random, _tree
-from sdgrad._adaptive.record import Ledger
+from sdgrad._solvers.record import Ledger
 from sdgrad.geometry import Geometry
 from sdgrad.oracles._base import Loss, Oracle, Size
 

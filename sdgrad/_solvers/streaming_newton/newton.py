@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import quadratic, selection, summary
-from sdgrad._adaptive.record import ROUNDING
-from sdgrad._adaptive.summary import Summary, square
-from sdgrad._adaptive.terms import Charge, Constraint
-from sdgrad._adaptive.working_set import Atoms
+from sdgrad._solvers.record import ROUNDING
+from sdgrad._solvers.stream_terms import Charge, Constraint
+from sdgrad._solvers.streaming_newton import quadratic, selection, summary
+from sdgrad._solvers.streaming_newton.summary import Summary, square
+from sdgrad._solvers.streaming_newton.working_set import Atoms
 from sdgrad._tree import matmul
 from sdgrad.oracles._held import Held
 

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sdgrad._adaptive import order
-from sdgrad._adaptive.call import Call, streaming_policy
-from sdgrad._adaptive.feasible import FAR, Kind
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result, Status
+from sdgrad._solvers.call import Call, streaming_policy
+from sdgrad._solvers.feasible import FAR, Kind
 from sdgrad._solvers.full_batch import run as full_batch
 from sdgrad._solvers.full_batch.saving import Identity
 from sdgrad._solvers.full_batch.solve import Task
+from sdgrad._solvers.ordering import order
 from sdgrad._threads import serial
 from sdgrad.oracles._arrays import Arrays
 

@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _memory, _tree
-from sdgrad._adaptive.call import Call
-from sdgrad._adaptive.feasible import Kind
-from sdgrad._adaptive.policy import Policy
-from sdgrad._adaptive.repeats import Repeats
-from sdgrad._adaptive.stability import Scores, Verdict, score_tests
 from sdgrad._drivers.hosts import Hosts
 from sdgrad._drivers.result import Result, Status
+from sdgrad._solvers.call import Call
+from sdgrad._solvers.feasible import Kind
+from sdgrad._solvers.ordering.repeats import Repeats
+from sdgrad._solvers.ordering.stability import Scores, Verdict, score_tests
+from sdgrad._solvers.policy import Policy
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host
 from sdgrad.oracles._batches import Batches

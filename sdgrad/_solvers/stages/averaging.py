@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import probes, rules
-from sdgrad._adaptive.checking import Checker
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.record import Entry, Ledger, Phase, Report
 from sdgrad._drivers.result import Status
 from sdgrad._methods import adaptive
-from sdgrad._solvers.stages import method
+from sdgrad._solvers.feasible import Feasible, Kind
+from sdgrad._solvers.record import Entry, Ledger, Phase, Report
+from sdgrad._solvers.stages import method, probes, rules
+from sdgrad._solvers.stages.checking import Checker
 from sdgrad._solvers.stages.space import Space
 from sdgrad._solvers.stream_check import CRITICAL
 from sdgrad._tree import Tree

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive import summary
-from sdgrad._adaptive.certificate import Audit
-from sdgrad._adaptive.selection import NOISE_RANGE
-from sdgrad._adaptive.summary import Summary
-from sdgrad._adaptive.working_set import Masks, Span, Tangents
+from sdgrad._solvers.streaming_newton import summary
+from sdgrad._solvers.streaming_newton.certificate import Audit
+from sdgrad._solvers.streaming_newton.selection import NOISE_RANGE
+from sdgrad._solvers.streaming_newton.summary import Summary
+from sdgrad._solvers.streaming_newton.working_set import Masks, Span, Tangents
 from sdgrad._tree import Tree, matmul
 from sdgrad.oracles._held import Scores
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.terms import Charge
+from sdgrad._solvers.feasible import Feasible, Kind
+from sdgrad._solvers.stream_terms import Charge
 from sdgrad._tree import Scalar, Tree
 from sdgrad.geometry import Geometry
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive.terms import Charge
 from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import Tally
 from sdgrad._solvers.history import ROWS as ROWS
 from sdgrad._solvers.history import Phase as Phase
-from sdgrad._solvers.history import Stages as Stages  # Pickled results look for these here.
+from sdgrad._solvers.history import Stages as Stages
+from sdgrad._solvers.stream_terms import Charge
 from sdgrad._tree import Tree
 from sdgrad.penalties import Penalty
 

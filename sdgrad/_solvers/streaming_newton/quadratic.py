@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive import summary
-from sdgrad._adaptive.terms import Constraint, Term
+from sdgrad._solvers.stream_terms import Constraint, Term
+from sdgrad._solvers.streaming_newton import summary
 from sdgrad._tree import matmul
 
 # The stiffness grows by this factor, to this multiple of the model's largest curvature.

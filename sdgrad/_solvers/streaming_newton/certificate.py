@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive import summary
-from sdgrad._adaptive.summary import Summary
-from sdgrad._adaptive.working_set import Span
 from sdgrad._solvers.stream_check import chi_square_quantile as quantile
+from sdgrad._solvers.streaming_newton import summary
+from sdgrad._solvers.streaming_newton.summary import Summary
+from sdgrad._solvers.streaming_newton.working_set import Span
 from sdgrad._tree import matmul
 
 # Normal quantiles. A sound answer fails the certificate once in a thousand runs. The past is

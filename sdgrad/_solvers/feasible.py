@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive.terms import Charge, Constraint, Term
+from sdgrad._solvers.stream_terms import Charge, Constraint, Term
 from sdgrad._tree import Scalar, Tree
 from sdgrad.geometry import Geometry
 from sdgrad.geometry._ball import Ball

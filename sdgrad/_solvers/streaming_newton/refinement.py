@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive import certificate, newton, renewal, summary, working_set
-from sdgrad._adaptive.certificate import Audit
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.record import Entry, Ledger, Phase, Report, resolution
-from sdgrad._adaptive.renewal import Knowledge
-from sdgrad._adaptive.summary import Summary, square
-from sdgrad._adaptive.terms import Constraint
-from sdgrad._adaptive.working_set import Dense, Masks, Tangents, WorkingSet
 from sdgrad._drivers.result import Status
+from sdgrad._solvers.feasible import Feasible, Kind
+from sdgrad._solvers.record import Entry, Ledger, Phase, Report, resolution
+from sdgrad._solvers.stream_terms import Constraint
+from sdgrad._solvers.streaming_newton import certificate, newton, renewal, summary, working_set
+from sdgrad._solvers.streaming_newton.certificate import Audit
+from sdgrad._solvers.streaming_newton.renewal import Knowledge
+from sdgrad._solvers.streaming_newton.summary import Summary, square
+from sdgrad._solvers.streaming_newton.working_set import Dense, Masks, Tangents, WorkingSet
 from sdgrad._tree import Tree
 from sdgrad.oracles._base import Access, Oracle
 from sdgrad.oracles._held import CHUNK_ROWS, PIECE, Held, Place, Request, Scores, Span

@@ -7,11 +7,11 @@ import jax
 from jax.sharding import Mesh
 
 from sdgrad import _control
-from sdgrad._adaptive import choose, transformed
-from sdgrad._adaptive.call import Call, prepare
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result
 from sdgrad._methods.sparsify import check_structure
+from sdgrad._solvers import choose, transformed
+from sdgrad._solvers.call import Call, prepare
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive.averaging import Averager
-from sdgrad._adaptive.record import ROW_GROWTH, ROWS, Entry, Ledger, Phase, Report, Stages
-from sdgrad._adaptive.refinement import Refiner
-from sdgrad._adaptive.search import Searcher
-from sdgrad._adaptive.settings import Settings
 from sdgrad._drivers.checkpoint import Saved, rebuild
 from sdgrad._drivers.result import Result
 from sdgrad._drivers.tally import BASE, Tally
 from sdgrad._migrations import checkpoints
+from sdgrad._solvers.record import ROW_GROWTH, ROWS, Entry, Ledger, Phase, Report, Stages
+from sdgrad._solvers.settings import Settings
+from sdgrad._solvers.stages.averaging import Averager
+from sdgrad._solvers.stages.search import Searcher
+from sdgrad._solvers.streaming_newton.refinement import Refiner
 from sdgrad._tree import Tree
 from sdgrad.oracles import Oracle
 from sdgrad.penalties import Penalty

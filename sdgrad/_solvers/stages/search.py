@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import certificate, probes, rules, stage
-from sdgrad._adaptive.checking import Checker
-from sdgrad._adaptive.feasible import Feasible
-from sdgrad._adaptive.record import ROUNDING, Entry, Ledger, Phase, Report
-from sdgrad._adaptive.rules import Effort, Plan
-from sdgrad._adaptive.shaping import Shaped
-from sdgrad._adaptive.stage import Run
 from sdgrad._drivers.result import Status
+from sdgrad._solvers.feasible import Feasible
+from sdgrad._solvers.record import ROUNDING, Entry, Ledger, Phase, Report
+from sdgrad._solvers.stages import probes, rules, stage
+from sdgrad._solvers.stages.checking import Checker
+from sdgrad._solvers.stages.rules import Effort, Plan
+from sdgrad._solvers.stages.shaping import Shaped
+from sdgrad._solvers.stages.stage import Run
 from sdgrad._solvers.stream_check import BATCHES, CRITICAL
+from sdgrad._solvers.streaming_newton import certificate
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles import Oracle

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._adaptive import certificate, choose, probes
-from sdgrad._adaptive.call import prepare, streaming_policy
-from sdgrad._adaptive.policy import Policy, PolicyState
-from sdgrad._adaptive.record import ROUNDING, resolution
 from sdgrad._drivers import drive, feeding
 from sdgrad._drivers.result import Status
 from sdgrad._drivers.tally import BASE, Tally
+from sdgrad._solvers import choose
+from sdgrad._solvers.call import prepare, streaming_policy
 from sdgrad._solvers.full_batch import assess as on_arrays
 from sdgrad._solvers.full_batch import run as full_batch
+from sdgrad._solvers.policy import Policy, PolicyState
+from sdgrad._solvers.record import ROUNDING, resolution
+from sdgrad._solvers.stages import probes
+from sdgrad._solvers.streaming_newton import certificate
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.oracles._arrays import Arrays

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from sdgrad import _tree
-from sdgrad._adaptive import probes
-from sdgrad._adaptive.record import Ledger
-from sdgrad._adaptive.rules import Plan
-from sdgrad._adaptive.shaping import Shaped
 from sdgrad._methods import states
 from sdgrad._methods.sge import sge
+from sdgrad._solvers.record import Ledger
+from sdgrad._solvers.stages import probes
+from sdgrad._solvers.stages.rules import Plan
+from sdgrad._solvers.stages.shaping import Shaped
 from sdgrad.oracles import Oracle
 
 

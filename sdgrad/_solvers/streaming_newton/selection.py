@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from sdgrad import _tree
-from sdgrad._adaptive.terms import Projection
-from sdgrad._adaptive.working_set import Atoms
+from sdgrad._solvers.stream_terms import Projection
+from sdgrad._solvers.streaming_newton.working_set import Atoms
 from sdgrad._tree import matmul
 
 # A newcomer's own noise level is believed only within this factor of the average. It rests on few

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _random, _tree
-from sdgrad._adaptive import certificate, probes, rules
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.record import ROUNDING, Ledger, resolution
 from sdgrad._drivers.result import Status
 from sdgrad._solvers import stream_check
+from sdgrad._solvers.feasible import Feasible, Kind
+from sdgrad._solvers.record import ROUNDING, Ledger, resolution
+from sdgrad._solvers.stages import probes, rules
 from sdgrad._solvers.stages.space import FlatStructure
 from sdgrad._solvers.stream_check import FEWEST_BATCHES, Verdict
+from sdgrad._solvers.streaming_newton import certificate
 from sdgrad._tree import Scalar
 from sdgrad.oracles import Oracle
 from sdgrad.sparsity import Structure

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _tree
-from sdgrad._adaptive.probes import Constants
-from sdgrad._adaptive.record import Phase
 from sdgrad._drivers.tally import BASE
+from sdgrad._solvers.record import Phase
+from sdgrad._solvers.stages.probes import Constants
 
 # The paper's rule is η = max(24·L, 18·N·𝓛/m) for a stage of N steps. These replace its factors.
 # Thresholding removes most of a sparse stage's noise.

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _control, _memory, _random, _tree
-from sdgrad._adaptive import choose
-from sdgrad._adaptive.call import Call
-from sdgrad._adaptive.feasible import Kind
 from sdgrad._drivers.result import Deferred, Result
-from sdgrad._solvers import implicit, sequential
+from sdgrad._solvers import choose, implicit, sequential
 from sdgrad._solvers.backend import TRACED
+from sdgrad._solvers.call import Call
+from sdgrad._solvers.feasible import Kind
 from sdgrad._solvers.full_batch import reading, rounds, sparse
 from sdgrad._solvers.full_batch import solve as full_batch
 from sdgrad._solvers.full_batch.loss import Layout, Loss

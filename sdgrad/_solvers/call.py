@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _checks, _control, _tree
-from sdgrad._adaptive.averaging import Averager
-from sdgrad._adaptive.checking import Checker
-from sdgrad._adaptive.feasible import Feasible, Kind
-from sdgrad._adaptive.pairs import Pairs
-from sdgrad._adaptive.policy import Policy
-from sdgrad._adaptive.refinement import Refiner
-from sdgrad._adaptive.search import Searcher
-from sdgrad._adaptive.settings import Settings
 from sdgrad._drivers import drive
 from sdgrad._methods.common import check_geometry
 from sdgrad._methods.sparsify import check_structure
+from sdgrad._solvers.feasible import Feasible, Kind
+from sdgrad._solvers.pairs import Pairs
+from sdgrad._solvers.policy import Policy
+from sdgrad._solvers.settings import Settings
+from sdgrad._solvers.stages.averaging import Averager
+from sdgrad._solvers.stages.checking import Checker
+from sdgrad._solvers.stages.search import Searcher
+from sdgrad._solvers.streaming_newton.refinement import Refiner
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry, euclidean
 from sdgrad.geometry._power import PowerGeometry
