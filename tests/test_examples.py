@@ -42,6 +42,7 @@ def plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 @pytest.mark.usefixtures("quick_compile")
 def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
