@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sdgrad
-from sdgrad import Phase, Status, oracles, problems, sparsity
+from sdgrad import Phase, Status, geometry, oracles, penalties, problems, sparsity
 from sdgrad._drivers.tally import Tally
 from sdgrad._random import derive, normal
 from sdgrad._solvers.record import Ledger
@@ -96,6 +96,46 @@ def test_a_wall_beside_the_optimum_is_survived():
     assert np.all(np.abs(minimize(KEYS[0], wall=1e6).params - 1) < 0.05)
 
 
+def location(target):
+    """Each row is the target plus unit noise."""
+    return oracles.from_loss(
+        lambda x, rows: jnp.mean(jnp.sum((x[None] - rows) ** 2, axis=1)) / 2,
+        lambda key, size: target[None] + normal(key, (size, len(target)), jnp.float32),
+    )
+
+
+@pytest.mark.parametrize("gradients_only", [True, False])
+def test_a_penalty_and_bounds_both_hold(gradients_only):
+    target = jnp.linspace(-1, 1, 10)
+    oracle = Gradients(location(target), jnp.int32(0)) if gradients_only else location(target)
+    options = {"penalty": penalties.l1(0.2), "key": KEYS[0], "budget": BUDGET}
+    result = sdgrad.minimize(oracle, jnp.zeros(10), geometry.l1(lower=0), **options)
+    np.testing.assert_allclose(result.params, np.maximum(target - 0.2, 0), atol=0.02)
+    assert np.all(result.params[:6] == 0) and result.converged
+
+
+def test_a_ridge_shrinks_a_few_coefficients_of_many():
+    target, options = jnp.zeros(300).at[:3].set(2.0), {"key": KEYS[0], "budget": 10_000}
+    result = sdgrad.recover(
+        location(target), 0 * target, sparsity.top_k(3), penalty=penalties.l2(1.0), **options
+    )
+    np.testing.assert_allclose(result.params, target / 2, atol=0.03)
+
+
+def test_a_start_at_the_optimum_is_kept():
+    def loss(x, batch):
+        return jnp.mean((x[batch[0]] - batch[1]) ** 2) / 2
+
+    def sample(key, size):
+        levels = jax.random.randint(derive(key, 0), (size,), 0, 3000)
+        return levels, normal(derive(key, 1), (size,), jnp.float32)
+
+    oracle = oracles.from_loss(loss, sample)
+    for key in KEYS:
+        found = sdgrad.minimize(oracle, jnp.zeros(3000), key=key, budget=60_000).params
+        assert np.mean(found**2) < 0.005  # An exact fit to these rows has 0.05.
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Misleading(Cliff):
@@ -122,7 +162,7 @@ def test_assess_needs_only_gradients():
         assert report.gap == pytest.approx(3 * shift**2, 0.25, 1e-5)
 
 
-class Entropy(sdgrad.geometry.Geometry):
+class Entropy(geometry.Geometry):
     def mirror(self, dual, center):
         return jax.nn.softmax(jnp.log(center) + dual), dual
 

@@ -115,6 +115,8 @@ def streaming_policy(call: Call) -> Policy:
     feasible = feasible.for_streams()
     access = oracle._access(params)
     refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
+    if refiner is not None and call.penalty is not None and not refiner.space(params).fixed:
+        refiner = None  # Its penalty needs every coordinate, and a working set holds only some.
     if refiner is not None and access.row_bytes and _control.is_tracing():
         refiner = refiner.within(budget)  # Trials under `vmap` each hold their own batch.
     unit, large = max(access.piece, LEAST_UNIT), budget > drive.UNLIMITED

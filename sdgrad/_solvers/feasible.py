@@ -74,10 +74,10 @@ class Feasible:
         return self.project(-far, model), self.project(far, model)
 
     def term(self, model: Tree, penalty: Penalty | None, weight: Scalar = 1.0) -> Term:
-        """What there is besides the loss. A run has a penalty or a constraint, and never both."""
-        if penalty is not None:
-            return Charge(penalty, model, weight)
+        """What there is besides the loss. The only constraint beside a penalty is a box."""
         project = functools.partial(self.project, model=model)
+        if penalty is not None:
+            return Charge(penalty, model, weight, project if self.kind is Kind.BOX else None)
         return Constraint(project, self.kind is not Kind.PROJECTED)
 
     def project(self, point: jax.Array, model: Tree) -> jax.Array:

@@ -37,6 +37,8 @@ _HOTELLING_SIZE, _WANTED, _NEEDED = 512, 3, 1.5
 _CONCENTRATION = 3.0
 # The answer may be off by this many units in the last place.
 ROUNDING = 2.0
+# The sum of a gradient and its opposite subgradient is wrong by up to this many such units.
+_CANCELLATION = 8.0
 # The effect of rounding is measured on a move this many times as long.
 _MAGNIFICATION = 1000.0
 
@@ -160,7 +162,10 @@ def check(
         if subgradient is None:
             return gradient
         steps = jnp.full_like(point, step / _tree.nonzero(scale))
-        return gradient + subgradient(point - step * gradient, steps) / _tree.nonzero(scale)
+        residual = gradient + subgradient(point - step * gradient, steps) / _tree.nonzero(scale)
+        # A bound may absorb a gradient that has no noise, and then only rounding is left.
+        lost = _CANCELLATION * jnp.finfo(point.dtype).eps * jnp.abs(gradient)
+        return jnp.where(jnp.abs(residual) <= lost, 0, residual)
 
     def restrict(vector: jax.Array) -> jax.Array:
         return structure.restrict(support, vector) if structure else vector

@@ -1,4 +1,4 @@
-"""What an objective has besides its loss, on flat vectors: a constraint or a penalty."""
+"""What an objective has besides its loss, on flat vectors: a constraint, a penalty or both."""
 
 import abc
 import dataclasses
@@ -64,6 +64,8 @@ class Charge(Term):
     penalty: Penalty
     model: Tree
     weight: Scalar = 1.0
+    clip: Projection | None = None
+    """Onto bounds on each coordinate. Within them, a separable prox is the free one, clipped."""
 
     @property
     def separable(self) -> bool:  # type: ignore[override]
@@ -93,7 +95,9 @@ class Charge(Term):
         penalty, steps = self.penalty, jnp.broadcast_to(self.weight * steps, point.shape)
         if isinstance(penalty, ElasticNet):
             plain = dataclasses.replace(penalty, exempt=_layout.NOTHING_EXEMPT)
-            return plain.prox(point, jnp.where(_layout.flags(penalty.exempt, self.model), 0, steps))
+            steps = jnp.where(_layout.flags(penalty.exempt, self.model), 0, steps)
+            point = plain.prox(point, steps)
+            return point if self.clip is None else self.clip(point)
         step = self._by_group(steps)[0] if isinstance(penalty, GroupNorm) else steps[0]
         return _tree.like(_tree.flatten(penalty.prox(_tree.split(point, self.model), step)), point)
 

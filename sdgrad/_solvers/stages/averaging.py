@@ -32,6 +32,9 @@ EARLY_BATCH, USUAL_BATCH, LATE_BATCH = 1 / 2, 64, 1 / 16
 CHECK_SHARES = 0.03, 0.1
 # The part of the check's samples that compares the answer with the start.
 COMPARISON_SHARE = 0.2
+# If the stages have shown no clear gain, as from a warm start, that comparison gets this share of
+# all the samples. A fit of d coefficients then differs from the optimum by √(d/40) standard errors.
+CLOSE_SHARE = 0.1
 # A stage is rejected if its loss is higher by this many standard errors. With four batches the
 # ratio is Student's t, so a stage that is no better and no worse is rejected once in a hundred.
 DEVIATIONS = 4.5
@@ -44,6 +47,8 @@ class Averaging(NamedTuple):
     answer: jax.Array
     gain: jax.Array
     """The loss at the start less that at the answer, summed over the stages' comparisons."""
+    gain_error: jax.Array
+    """Its standard error."""
     batch: jax.Array
     length: jax.Array
     """The steps planned for the stage, or 0 between stages."""
@@ -51,6 +56,10 @@ class Averaging(NamedTuple):
     over: jax.Array
     status: jax.Array
     final: jax.Array
+
+    @property
+    def improved(self) -> jax.Array:
+        return self.gain > DEVIATIONS * self.gain_error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +98,7 @@ class Averager:
             jnp.int32(Status.STILL_CONVERGING),
         )
         gain, batch = jnp.zeros((), point.dtype), count + self.checker.unit
-        return Averaging(iterate, point, gain, batch, count, count, false, status, false)
+        return Averaging(iterate, point, gain, gain, batch, count, count, false, status, false)
 
     def report(self, state: Averaging, start: Tree) -> Report:
         return Report.first(state.answer)._replace(status=state.status, final=state.final)
@@ -103,14 +112,21 @@ class Averager:
     def _comparison_batch(self, samples: jax.Array) -> jax.Array:
         return rules.whole_batch(COMPARISON_SHARE * samples / probes.RISE_CALLS, self.checker.unit)
 
-    def _reserve(self, ledger: Ledger) -> jax.Array:
+    def _last_batches(self, state: Averaging, ledger: Ledger) -> jax.Array:
+        """For the last comparisons: with the answer before, and with the start."""
+        usual = self._comparison_batch(self._check_samples(ledger))
+        close = CLOSE_SHARE * ledger.drawn.approximate() / probes.RISE_CALLS
+        close = rules.whole_batch(close, self.checker.unit)
+        return jnp.stack([usual, jnp.where(state.improved, usual, jnp.maximum(close, usual))])
+
+    def _reserve(self, state: Averaging, ledger: Ledger) -> jax.Array:
         """The samples for the end of the run: two comparisons, and the check if they allow it."""
         samples = self._check_samples(ledger)
-        comparisons = 2 * probes.RISE_CALLS * self._comparison_batch(samples)
+        comparisons = probes.RISE_CALLS * sum(self._last_batches(state, ledger))
         return comparisons + jnp.where(ledger.drawn.approximate() > 2 * samples, samples, 0)
 
     def reach(self, state: Averaging, ledger: Ledger) -> jax.Array:
-        return self._reserve(ledger) + state.batch
+        return self._reserve(state, ledger) + state.batch
 
     def running(self, state: Averaging, ledger: Ledger) -> jax.Array:
         least = (1 + 2 * probes.RISE_CALLS) * self.checker.unit
@@ -136,21 +152,23 @@ class Averager:
         new = method.answer(self._space(ledger), state.iterate, ledger.key())
         new, start = _tree.flatten(ledger.params(new)), _tree.flatten(ledger.start)
         unit, oracle = self.checker.unit, oracle._in_pieces((self.checker.unit,))
-        wanted = jnp.where(last, self._comparison_batch(self._check_samples(ledger)), unit)
+        wanted, improved = jnp.where(last, self._last_batches(state, ledger), unit), state.improved
 
         def compare(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, ledger, accepted = carry
             with_start = index == 1
             old, point = _tree.where(with_start, (start, state.answer), (state.answer, new))
-            size = jnp.minimum(wanted, ledger.left() // (probes.RISE_CALLS * unit) * unit)
+            size = jnp.minimum(wanted[index], ledger.left() // (probes.RISE_CALLS * unit) * unit)
             rise, error, ledger = probes.rise(oracle, ledger, old, point, size)
             # An explosion inflates its own standard error, but it also undoes all the gain so far.
             allowed = jnp.minimum(DEVIATIONS * error, jnp.maximum(state.gain, error / 2))
-            kept = rise <= jnp.where(with_start, jnp.clip(state.gain, 0, CRITICAL * error), allowed)
+            benefit = jnp.where(improved, jnp.clip(state.gain, 0, CRITICAL * error), 0)
+            kept = rise <= jnp.where(with_start, benefit, allowed)
             kept &= (size > 0) & _tree.is_finite(point)
             gain = jnp.where(kept & ~with_start, state.gain - rise, state.gain)
             gain = jnp.where(with_start & ~kept, 0, gain)
-            state = state._replace(answer=jnp.where(kept, point, old), gain=gain)
+            error = jnp.hypot(state.gain_error, jnp.where(kept & ~with_start, error, 0))
+            state = state._replace(answer=jnp.where(kept, point, old), gain=gain, gain_error=error)
             return state, ledger, accepted & kept
 
         rounds = jnp.where(last, 2, 1).astype(jnp.int32)
@@ -163,13 +181,15 @@ class Averager:
         runaway = run.rule.radius > RUNAWAY * (1 + _tree.largest(ledger.start))
         failed = (run.failures >= adaptive.FAILED) | runaway | ~_tree.is_finite(run.average)
         # Another stage needs room for this one's comparison, and for some steps of its own.
-        last = failed | (ledger.left() < self._reserve(ledger) + FIRST_LENGTH * state.batch // 4)
+        last = failed | (
+            ledger.left() < self._reserve(state, ledger) + FIRST_LENGTH * state.batch // 4
+        )
         state, ledger, accepted = self._compare(oracle, state, ledger, last)
 
         samples = _tree.like(state.steps, before) * _tree.like(state.batch, before)
         drawn = _tree.like(ledger.drawn.approximate(), before)
-        move = _tree.norm(run.average - before), _tree.norm(state.answer - before)
-        move = jnp.where(accepted, move[1], move[0]) / _tree.nonzero(_tree.norm(state.answer))
+        move = _tree.norm(jnp.where(accepted, state.answer, run.average) - before)
+        move /= _tree.nonzero(_tree.norm(state.answer))
         # An error that falls as 1/samples shrinks by the stage's share of them, or by more.
         error = move * drawn / jnp.maximum(samples, 1)
         move = jnp.where(state.steps < state.length, error, move)
@@ -186,7 +206,7 @@ class Averager:
             return state._replace(status=status, final=final), ledger
 
         settled = checker.is_still(ledger, move) | checker.meets_tol(error)
-        room = ledger.left() > 2 * self._reserve(ledger) + FIRST_LENGTH * state.batch
+        room = ledger.left() > 2 * self._reserve(state, ledger) + FIRST_LENGTH * state.batch
         state, ledger = _control.when(~failed & (last | (settled & room)), check, (state, ledger))
         failure = jnp.where(run.failures > 0, int(Status.NOT_FINITE), int(Status.DIVERGED))
         failure = jnp.where(runaway, int(Status.DIVERGED), failure)
@@ -215,7 +235,7 @@ class Averager:
         stop = state.steps + (work - 1) // batch + 1
 
         def unfinished(iterate: method.Iterate, ledger: Ledger, steps: jax.Array) -> jax.Array:
-            room = ledger.left() >= self._reserve(ledger) + batch
+            room = ledger.left() >= self._reserve(state, ledger) + batch
             return room & (steps < state.length) & (iterate.method.failures < adaptive.FAILED)
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -200,9 +200,10 @@ def _pass(held: Held, setting: Setting, fit: Fit) -> Fit:
     pull = jnp.where(drops, -matmul(matmul(whole_root, dropped), whole_root), gradient)
     base, pull = point - dropped, jnp.where(free, pull, 0)
     target = base - matmul(inverse, matmul(pull, inverse))
-    term = setting.constraint or setting.charge
+    term = setting.charge or setting.constraint
     if isinstance(term, Charge):
-        term = dataclasses.replace(term, weight=(held.count + past.rows) / held.unit)
+        clip = setting.constraint.project if setting.constraint else None
+        term = dataclasses.replace(term, weight=(held.count + past.rows) / held.unit, clip=clip)
     if term is not None:
         tolerance = FLATTENED**2 * ACCURACY * square(noise, inverse) + rounding
         target, stiff, loose = quadratic.minimum(root, pull, base, term, tolerance)
