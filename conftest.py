@@ -5,7 +5,7 @@ import pathlib
 import jax
 import pytest
 
-from sdgrad._drivers import drive
+from sdgrad._drivers import solve
 
 # Most of the suite's time is compilation. XLA's older emitters take a third less, and compiling in
 # parallel only adds work when every core has a worker. An unknown flag is fatal, so those two are
@@ -52,4 +52,4 @@ def room_for_programs():
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
-    drive._programs.clear()  # So that no test that counts compilations meets the library's limit.
+    solve._programs.clear()  # So that no test that counts compilations meets the library's limit.

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import pathlib
+import pickle
 import random
 import shutil
 import signal
@@ -20,6 +21,7 @@ import pytest
 import sdgrad
 from sdgrad import oracles, sparsity
 from sdgrad._drivers import checkpoint, drive, fingerprint
+from sdgrad._drivers import solve as solve_module
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -139,14 +141,17 @@ def test_other_settings_and_newer_formats_are_refused_and_left_intact(tmp_path, 
 
 def slices(monkeypatch):
     """Collects the samples drawn by the end of each slice."""
-    ends, real = [], drive._slice
+    ends, real = [], drive._in_slices
 
-    def noted(*arguments):
-        outcome = real(*arguments)
-        ends.append(outcome[0].drawn.exact())
-        return outcome
+    def in_slices(advance, *arguments):
+        def noted(state, work):
+            outcome = advance(state, work)
+            ends.append(outcome[0].drawn.exact())
+            return outcome
 
-    monkeypatch.setattr(drive, "_slice", noted)
+        return real(noted, *arguments)
+
+    monkeypatch.setattr(drive, "_in_slices", in_slices)
     return ends
 
 
@@ -157,12 +162,26 @@ def test_stored_checkpoints_resume(run, version, tmp_path, monkeypatch):
     (stored,) = folder.iterdir()
     samples, ends = int(stored.name.split("-")[1]), slices(monkeypatch)
     result = run(folder)
-    # Format 1 knows the oracle by a first step, which is taken again.
-    assert samples == ends[1 if version == 1 else 0] < result.samples
+    assert samples == ends[0] < result.samples
     assert result.ok and PROBLEM.error(result.params) < 0.05
     chex.assert_trees_all_equal(run(folder), result)
     if run is solve:
         chex.assert_trees_all_close(result, solve(None), atol=1e-5)
+
+
+def test_a_late_checkpoint_of_format_2_keeps_what_its_rows_had_shown(tmp_path):
+    """It was halted after three quarters of the run whose result was pickled."""
+    whole, assessment, phase = pickle.loads((HERE / "fixtures/result-2.pickle").read_bytes())
+    assert isinstance(whole.history, sdgrad.Stages) and whole.converged
+    assert assessment.gap == 0.5 and phase is sdgrad.Phase.REFINE
+
+    folder = shutil.copytree(HERE / "fixtures/checkpoint-2-recover-late", tmp_path / "run")
+    problem = sdgrad.problems.sparse_glr(jax.random.key(0), 200, 3)
+    options = {"key": jax.random.key(1), "budget": 20_000, "checkpoint": folder}
+    result = sdgrad.recover(problem.oracle, jnp.zeros(200), sparsity.top_k(3), **options)
+    np.testing.assert_allclose(result.standard_errors, whole.standard_errors, rtol=0.02)
+    assert np.all(np.abs(result.params - whole.params) <= 0.1 * whole.standard_errors)
+    assert result.converged and result.samples == whole.samples
 
 
 def test_a_finished_run_of_format_1_returns_its_result_and_a_larger_budget_goes_on(tmp_path):
@@ -248,7 +267,6 @@ def test_an_interrupted_run_on_arrays_ends_as_an_unbroken_one(
 def test_a_run_whose_state_has_another_layout_goes_on_from_its_record(tmp_path, monkeypatch):
     samples = int(interrupt(monkeypatch, recover, tmp_path, 4)[-1].name.split("-")[1])
     monkeypatch.setattr(checkpoint.Saved, "fits", lambda *_: False)
-    monkeypatch.setattr(checkpoint.Saved, "part", lambda *_: None)
     ends, result = slices(monkeypatch), recover(tmp_path)
     assert ends[0] == samples < result.samples and PROBLEM.error(result.params) < 0.05
     chex.assert_trees_all_equal(recover(tmp_path), result)
@@ -414,7 +432,7 @@ def test_slices_stay_short_however_the_batch_changes(growth, monkeypatch):
             return points[0]
 
     # A made-up clock charges for each step and each observation.
-    spent, real = [0.0], drive._slice
+    spent, real = [0.0], solve_module._slice
 
     def charged(runner, state, *rest):
         after = real(runner, state, *rest)
@@ -422,7 +440,7 @@ def test_slices_stay_short_however_the_batch_changes(growth, monkeypatch):
         spent.append(spent[-1] + 1e-3 * int(after[0].iterations - state.iterations) + 1e-5 * rows)
         return after
 
-    monkeypatch.setattr(drive, "_slice", charged)
+    monkeypatch.setattr(solve_module, "_slice", charged)
     monkeypatch.setattr(drive, "time", type("Clock", (), {"monotonic": lambda: spent[-1]}))
     first, every = (1, 40) if growth > 1 else (2**12, 20)
     opt = sdgrad.restart(SGD, every, batch_size=lambda stage: first * growth**stage)

@@ -97,7 +97,8 @@ def test_a_baseline_of_format_1_keeps_its_plain_mean(tmp_path, capsys):
     (tmp_path / "trials/smd8.jsonl").write_text(json.dumps(header) + "\n")
     schedule = baselines.Schedule(**folder.open_curve("smd8", {}, None)[0])
     assert (
-        schedule == (0.5, 9, 8, 2, 1, 1, False) and "delete it to retune" in capsys.readouterr().out
+        schedule == (0.5, 9, 8, 2, 1, 1, False, 0)
+        and "delete it to retune" in capsys.readouterr().out
     )
 
 

@@ -14,9 +14,10 @@ from sklearn.linear_model import Ridge
 
 import sdgrad
 from sdgrad import Status, oracles, sparsity
-from sdgrad._solvers.streaming_newton.working_set import Span
+from sdgrad._solvers.full_batch.loss import Layout
+from sdgrad._solvers.streaming_newton.working_set import Subspace
 from sdgrad.oracles import _batched
-from sdgrad.oracles._held import Place, Request
+from sdgrad.oracles._cached import Place, Request
 from sdgrad.oracles._margins import factor_row
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -101,23 +102,27 @@ def test_every_sparse_format_holds_the_same_rows():
 def test_margins_give_the_sums_of_whole_gradients(loss, monkeypatch):
     (X, y), start = ragged(), LOSSES[loss]
     X[7, 2] = np.nan
-    span = Span(jnp.array([0, 5, 9, 12, 17, 99][-4 - (loss is classes) :]).at[0].set(0), start)
-    at, frame = point(len(span.index)) * (span.index < optax.tree.size(start)), point(5, 5)
-    frame = frame[: len(at), : len(at)] + jnp.eye(len(at))
+    index = jnp.array([0, 5, 9, 12, 17, 99][-4 - (loss is classes) :]).at[0].set(0)
+    subspace = Subspace(index, None, Layout.of(start))
+    at, whitening = point(len(index)) * subspace.used, point(5, 5)
+    whitening = whitening[: len(at), : len(at)] + jnp.eye(len(at))
+
+    @jax.jit
+    @jax.numpy_rank_promotion("allow")
+    def read(oracle):
+        request = Request(KEY, jnp.int32(160), start, subspace, jnp.float32(2), 512)
+        cache, totals = oracle._cache(request, Place())
+        batch = oracle._open(request, cache, Place())
+        sums = batch.moments(at, whitening, None), batch.scores(at, whitening)[:3]
+        return sums, batch.gradient(at), batch.loss_differences(at / 2, at), totals
 
     def answers(matrix):
-        def use(held):
-            scores = held.scores(at, frame)[:3]
-            moments = [held.moments(at, frame, jnp.float32(0))]
-            return moments, scores, held.slope(at, at), held.rise(None, at), held.unreadable
-
-        request = Request(KEY, jnp.int32(160), 512, start, span, jnp.float32(0))
-        oracle = oracles.from_arrays(loss, (matrix, y))
-        return jax.jit(lambda oracle: oracle._hold(request, use, Place()))(oracle)
+        return read(oracles.from_arrays(loss, (matrix, y)))
 
     found = [answers(X), answers(scipy.sparse.csr_array(X))]
     assert oracles.from_arrays(loss, (X, y))._access(start).factored
     monkeypatch.setattr(_batched, "factor_row", lambda *_: None)
+    read.clear_cache()
     chex.assert_trees_all_close(answers(X), *found, rtol=1e-3, atol=1e-3)
 
 

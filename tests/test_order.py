@@ -32,7 +32,7 @@ def stream(rows, drift, shape=lambda time: time > 0.5, mean=0.0):
 def judged(X, y, answer, smooth=True):
     """The status that the audit gives to a success at `answer`."""
     oracle, answer = oracles.from_batches(squares, [(X, y)]), np.float32(answer)
-    audit = order.Audit(*oracle._detached(), 0 * answer, smooth)
+    audit = order.Observer(*oracle._detached(), 0 * answer, smooth)
     audit.see(len(y), answer)
     result = sdgrad.Result(answer, len(y), 0, jnp.int32(Status.NOISE_FLOOR), None)
     result = result._replace(standard_errors=np.float32(answer != 0))

@@ -265,7 +265,7 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     chex.assert_trees_all_close(result.params, {"w": truth, "b": 5.0}, atol=5e-3)
 
 
-def test_an_answer_of_zero_is_a_success_and_meets_no_tolerance():
+def test_an_answer_of_zero_is_a_success():
     results = own(atoms=0.0)
     assert np.all(results.status == Status.NOISE_FLOOR) and not np.any(results.params)
 

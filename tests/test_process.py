@@ -62,7 +62,7 @@ def test_ctrl_c_ends_assess_after_a_slice(monkeypatch):
         done.append(rows)
         signal.default_int_handler(signal.SIGINT, None)
 
-    monkeypatch.setattr(drive, "paced", interrupt)
+    monkeypatch.setattr(drive, "_paced", interrupt)
     problem = sdgrad.problems.sparse_glr(key, n=3, s=3)
     with pytest.raises(KeyboardInterrupt):
         sdgrad.assess(problem.oracle, problem.solution, key=key, budget=10**7)

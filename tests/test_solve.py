@@ -10,7 +10,7 @@ import pytest
 
 import sdgrad
 from sdgrad import Status, oracles, problems, sparsity
-from sdgrad._drivers import drive
+from sdgrad._drivers import solve as solve_module
 from sdgrad._random import words
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -376,8 +376,8 @@ def test_compiled_runs_are_reused_but_not_kept_without_end(monkeypatch):
         sdgrad.solve(SGD, oracle, jnp.zeros(3), key=KEY, budget=40, batch_size=4)
         return bool(traces)
 
-    monkeypatch.setattr(drive, "_MOST_PROGRAMS", 2)
-    monkeypatch.setattr(drive, "_programs", [])
+    monkeypatch.setattr(solve_module, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(solve_module, "_programs", [])
     assert is_traced(oracle) and not is_traced(oracle)
     is_traced(oracles.from_loss(lambda x, batch: noisy(x, batch), normal_rows))
     assert is_traced(oracle)

@@ -9,11 +9,7 @@ import pytest
 
 import sdgrad
 from sdgrad import Phase, Status, geometry, oracles, penalties, problems, sparsity
-from sdgrad._drivers.tally import Tally
 from sdgrad._random import derive, normal
-from sdgrad._solvers.record import Ledger
-from sdgrad._solvers.stages.checking import Checker
-from sdgrad._solvers.stages.search import Searcher
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 KEYS = jax.random.split(jax.random.key(40_000), 5)
@@ -194,19 +190,3 @@ def test_a_users_structure_is_recovered():
     result = sdgrad.recover(oracle, jnp.zeros((3, 2)), TopRows(), key=KEYS[0], budget=BUDGET)
     np.testing.assert_allclose(result.params, truth, atol=2e-3)
     assert np.count_nonzero(result.params) == 2 and result.status == Status.NOISE_FLOOR
-
-
-def test_the_search_ends_at_the_same_sample_compiled_or_not():
-    """Its share of most budgets is inexact, and loops that rounded it apart would never end."""
-    searcher = Searcher(None, None, Checker(None, None, 1, False, None), True, False)
-    start, counts = jnp.zeros(2), jnp.arange(1000, dtype=jnp.int32)
-
-    def running(budget, drawn):
-        ledger = Ledger(start, None, Tally(0 * drawn, drawn), Tally(0 * budget, budget), 0, None)
-        return searcher.running(searcher.begin(ledger, start), ledger)
-
-    for budget in (5000, 10_000, 20_000):
-        arguments = jnp.full_like(counts, budget), counts
-        stepwise = jax.vmap(running)(*arguments)
-        assert stepwise[0] and not stepwise[-1]
-        np.testing.assert_array_equal(jax.jit(jax.vmap(running))(*arguments), stepwise)

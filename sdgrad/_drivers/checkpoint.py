@@ -53,14 +53,15 @@ def _arrays(tree: Tree) -> dict[str, np.ndarray]:
 
 
 def rebuild(arrays: Iterable[np.ndarray], model: Tree) -> Tree:
-    """Stored arrays, in their order, as a pytree with the shapes and dtypes of `model`."""
+    """Stored arrays, in their order, as a pytree like `model`, on the host or the device."""
 
-    def convert(array: np.ndarray, leaf: jax.Array) -> jax.Array:
+    def convert(array: np.ndarray, leaf: Any) -> Any:
         if _is_key(leaf):
             return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
         if array.shape != leaf.shape and (array.size or leaf.size):
             raise ValueError(f"an array has shape {array.shape}, not {leaf.shape}")
-        return jnp.asarray(array.reshape(leaf.shape), leaf.dtype)
+        array = array.reshape(leaf.shape)
+        return jnp.asarray(array, leaf.dtype) if isinstance(leaf, jax.Array) else np.array(array)
 
     leaves, structure = jax.tree.flatten(model)
     try:
@@ -143,14 +144,6 @@ class Saved(NamedTuple):
                 _names(state), leaves, self.arrays.items(), strict=True
             )
         )
-
-    def part(self, name: str, model: Tree) -> Tree | None:
-        """One field of the state, or None if any of its leaves is missing or has another shape."""
-        names = [f"{name}_{leaf.partition('_')[2]}" for leaf in _names(model)]
-        try:
-            return rebuild([self.arrays[each] for each in names], model)
-        except (KeyError, ValueError):
-            return None
 
     def require_first_gradient(self, size: jax.Array) -> None:
         """Format 1's test of the oracle."""

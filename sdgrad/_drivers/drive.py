@@ -1,7 +1,7 @@
-"""Running a compiled loop: at once under a transformation, and otherwise in short slices.
+"""Running a solver: at once under a transformation, and otherwise in short slices.
 
-Between slices Python sees signals, moves the progress bar and saves checkpoints. Every slice is the
-same program, so where they fall does not change the result.
+Between slices Python sees signals, moves the progress bar and saves checkpoints. Where they fall
+does not change the result.
 """
 
 import contextlib
@@ -17,13 +17,13 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from sdgrad import _checks, _compat, _control, _memory, _random, _tree
+from sdgrad import _checks, _control, _random, _tree
 from sdgrad._drivers import feeding, folder, placement, resume, sharding, signals
 from sdgrad._drivers.checkpoint import Store, describe
 from sdgrad._drivers.hosts import Hosts
 from sdgrad._drivers.record import Record
 from sdgrad._drivers.result import Result, Status
-from sdgrad._drivers.runner import Advance, Runner
+from sdgrad._drivers.runner import Advance, Run, Runner, Site
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host
@@ -33,9 +33,6 @@ Folder: TypeAlias = str | os.PathLike[str]
 UNLIMITED = 2**31 - 1
 _SLICE_SECONDS = 0.5
 _SLICE_GROWTH = 16  # A short slice is timed badly, so the next is at most this much longer.
-# A program of the policy holds about 900 memory maps, and Linux ends a process at 65,530.
-_MOST_PROGRAMS = 32
-_programs: list[type] = []  # An entry for each that `_slice` has traced and may still hold.
 
 
 @_control.allowing_transfers
@@ -53,54 +50,7 @@ def check_metric(metric: Any) -> None:
         raise TypeError(f"metric must be a function, got {metric!r}; pass metric(params).")
 
 
-def _full_precision() -> contextlib.AbstractContextManager[Any]:
-    """For every product that a run traces. An accelerator's default would floor the error."""
-    return jax.default_matmul_precision("highest")
-
-
-def _begin(runner: Runner, oracle: Oracle, *inputs: Any) -> Any:
-    with _full_precision():
-        state = runner.start(oracle, *inputs)
-    _memory.require("This run's state", 2 * _memory.footprint(state), "use fewer parameters")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _start(runner: Runner, oracle: Oracle, *inputs: Any) -> Any:
-    return sharding.apply(functools.partial(_begin, runner), oracle, *inputs)
-
-
-@functools.partial(jax.jit, static_argnums=0, compiler_options=_compat.QUICK_COMPILATION)
-def _slice(runner: Runner, state: Any, oracle: Oracle, work: Any) -> tuple[Any, Any, Result]:
-    def advance(oracle: Oracle, state: Any, work: jax.Array) -> tuple[Any, Any, Result]:
-        state = runner.advance(state, oracle, work)
-        return state, runner.running(state), runner.result(state)
-
-    _programs.append(type(runner))
-    with _full_precision():
-        return sharding.apply(advance, oracle, state, work)
-
-
-_clear_slices = _slice.clear_cache  # type: ignore[attr-defined]
-
-
-def _forget_programs() -> None:
-    """Lets a session make any number of different runs."""
-    if len(_programs) >= _MOST_PROGRAMS:
-        _programs.clear()
-        _clear_slices()
-
-
-def _whole(runner: Runner, oracle: Oracle, *inputs: Any) -> Result:
-    state = jax.lax.while_loop(
-        lambda state: _control.any_trial(runner.running(state)),
-        lambda state: runner.advance(state, oracle, jnp.int32(UNLIMITED)),
-        _begin(runner, oracle, *inputs),
-    )
-    return runner.result(state)
-
-
-def paced(done: int, began: float) -> int:
+def _paced(done: int, began: float) -> int:
     """The work for the next slice, after one that began at that time and has done so much."""
     return int(done * min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), _SLICE_GROWTH))
 
@@ -134,7 +84,7 @@ def _in_slices(
                 bar.update(done)
                 # Hosts must agree on how many all-reduces a slice holds, and on when to stop.
                 due = store is not None and hosts.is_first and store.is_due()
-                votes = hosts.gather([paced(done, began), due, held.pending])
+                votes = hosts.gather([_paced(done, began), due, held.pending])
             except BaseException:
                 if store is not None and hosts.is_first:
                     save(store)
@@ -148,10 +98,15 @@ def _in_slices(
     return state, result
 
 
+def to_the_end(run: Run, state: Any) -> Any:
+    """The last state of a run that is not saved or shown."""
+    return _in_slices(run.advance, state, Hosts(None), None, False)[0]
+
+
 def _run(
     mesh: placement.AnyMesh | None,
     given: Oracle,
-    inputs: tuple[Tree, jax.Array, Tally, Tree],
+    inputs: tuple[Tree, jax.Array, Tally],
     *,
     runner: Runner,
     hosts: Hosts,
@@ -169,43 +124,33 @@ def _run(
         placed = oracle.inner
     if _control.is_tracing():
         # The runner may close over tracers, which a lasting cache must not hold.
-        whole = functools.partial(_whole, runner)
-        with _full_precision():
-            return jax.jit(lambda *arguments: sharding.apply(whole, *arguments))(oracle, *inputs)
+        return jax.jit(lambda *arguments: sharding.apply(runner.whole, *arguments))(oracle, *inputs)
 
-    _forget_programs()
     feeder = None if feed is None else feeding.Feeder(feed, hosts, mesh, budget, observer)
-
-    def advance(state: Any, work: int) -> tuple[Any, Any, Result]:
-        if mesh is not None:
-            state = placement.place(state, mesh)
-        if feeder is not None:
-            return feeder.run(compiled, state, oracle, np.int32(work))
-        return jax.block_until_ready(_slice(runner, state, oracle, np.int32(work)))
-
     with contextlib.ExitStack() as stack:
         store = saved = None
-        params, key, _, data = inputs
+        params, key, _ = inputs
         if path is not None:
             if feeder is not None:
                 given = placed = given._opening(feeder.opening())
             store = Store(path)
             hosts.lead(lambda: stack.enter_context(folder.locked(path)))
-            own = runner.settings(params, data)  # These depend on `params`, so they come after.
+            own = runner.settings(params)  # These depend on `params`, so they come after.
             common = {"budget": budget, "key": describe(key), "params": describe(params)}
             hosts.lead(lambda: store.require({"driver": own["driver"]} | common | own))
             identity = resume.identify(given, placed, params)
             hosts.lead(lambda: store.require(identity))
             saved = hosts.lead(store.load)
-        state = _start(runner, oracle, *inputs)
+        run = runner.direct(Site(oracle, mesh, feeder.run if feeder else None), params, key)
+        state = run.start(Tally.of(budget))
         if saved is not None:
-            state = resume.restore(saved, runner, state, oracle, params, lambda s: advance(s, 1)[0])
-        step: Advance = advance
-        if feeder is not None:
-            state = state if mesh is None else placement.place(state, mesh)
-            compiled = _slice.lower(runner, state, oracle, np.int32(0)).compile()
-            step = feeder.slices(runner, advance)
-        state, result = _in_slices(step, state, hosts, store, progress)
+            if saved.format == 1:
+                size = runner.first_gradient_size(run, oracle, params, saved.settings["budget"])
+                saved.require_first_gradient(size)
+            state = resume.restore(saved, run, state)
+        advance = run.advance if feeder is None else feeder.slices(run)
+        state, result = _in_slices(advance, state, hosts, store, progress)
+    result = jax.device_put(result) if mesh is None else placement.place(result, mesh)
     if feeder is not None:
         result = feeder.finish(result)
     if budget > UNLIMITED:
@@ -242,11 +187,10 @@ def drive(
     mesh: Mesh | None,
     checkpoint: Folder | None,
     progress: bool,
-    data: Tree = None,
     observer: feeding.Observer | None = None,
 ) -> Result:
     path = checkpoint_path(checkpoint)
-    oracle, inputs = as_oracle(oracle), (_tree.gathered(params), key, Tally.of(budget), data)
+    oracle, inputs = as_oracle(oracle), (_tree.gathered(params), key, Tally.of(budget))
     _host.check_integers(oracle)
     home = placement.choose(mesh, oracle, params)
     hosts = Hosts(home if isinstance(home, Mesh) else None)

@@ -5,7 +5,6 @@ learn depends on the run's state alone, so neither timing nor the loader's batch
 result. An exception on any host is raised on all of them, so that none waits for another.
 """
 
-import functools
 import zlib
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -16,8 +15,7 @@ from jax.sharding import Mesh
 from sdgrad import _compat, _control
 from sdgrad._drivers.hosts import Hosts
 from sdgrad._drivers.result import Result, Status
-from sdgrad._drivers.resume import with_budget
-from sdgrad._drivers.runner import Advance, Runner
+from sdgrad._drivers.runner import Advance, Run
 from sdgrad._drivers.tally import Tally
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host
@@ -59,11 +57,6 @@ def served(feed: Feed, compiled: Callable[..., Any], *arguments: Any, target: in
             return jax.block_until_ready(compiled(*arguments))
 
     return feed.serve(compute, target)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _reach(runner: Runner, state: Any) -> jax.Array:
-    return runner.reach(state)
 
 
 class Feeder:
@@ -124,7 +117,7 @@ class Feeder:
         return jax.tree.unflatten(feed.structure, columns)
 
     def run(self, compiled: Callable[..., Any], *arguments: Any) -> Any:
-        """One slice. It notes on all hosts whether any of them ran short of rows."""
+        """Runs a program. It notes on all hosts whether any of them ran short of rows."""
         outcome = []
 
         def compute() -> int:
@@ -145,16 +138,16 @@ class Feeder:
             feed.rewind(self._read_to(min(feed.taken + step, position)))
             self._release(answer)
 
-    def slices(self, runner: Runner, advance: Advance) -> Advance:
-        """`advance`, cut by rows and not by time."""
-        feed, shards = self._feed, self._shards
+    def slices(self, run: Run) -> Advance:
+        """`run.advance`, cut by rows and not by time."""
+        feed, shards, advance = self._feed, self._shards, run.advance
 
         def advance_fed(state: Any, work: int) -> Any:
             drawn, planned = state.drawn.exact(), state.budget.exact()
             if feed.taken < drawn:
                 self._skip(drawn, advance(state, 0)[2].params)
             start, last = feed.taken, feed.taken + self._budget - drawn
-            rows = max(int(_reach(runner, state)), feed.usual_rows * self._hosts.count)
+            rows = max(run.reach(state), feed.usual_rows * self._hosts.count)
             ahead = _SLICES_AHEAD * rows
             if planned < self._budget:  # A checkpoint's run has seen the end, so this one must too.
                 ahead = max(ahead, planned - drawn + 1)
@@ -169,7 +162,7 @@ class Feeder:
                 if shards.total is not None:
                     total = min(drawn + shards.total - start, total)
                 if total != state.budget.exact():
-                    state = with_budget(runner, state, Tally.of(total))
+                    state = run.extend(state, Tally.of(total))
                 new, running, result = advance(state, rows if work else 0)
                 if not feed.starved:
                     break
@@ -178,7 +171,7 @@ class Feeder:
                 self._read_to(feed.taken)
                 feed.rewind(start)
                 if shards.lengths == known:
-                    new, _, result = advance(with_budget(runner, state, state.drawn), 0)
+                    new, _, result = advance(run.extend(state, state.drawn), 0)
                     running = False
                     break
             if not running and not new.drawn.exact() and result.status == int(Status.FINISHED):

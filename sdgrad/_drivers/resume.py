@@ -1,7 +1,5 @@
 """Tying a run to its checkpoints: what identifies it, and the state that it goes on from."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +9,7 @@ from jax.extend.core import Jaxpr
 from sdgrad import _compat, _random, _tree
 from sdgrad._drivers import checkpoint, fingerprint
 from sdgrad._drivers.checkpoint import Saved
-from sdgrad._drivers.runner import Runner
-from sdgrad._drivers.tally import Tally
+from sdgrad._drivers.runner import Run
 from sdgrad._tree import Tree
 from sdgrad.oracles._base import Oracle
 
@@ -54,27 +51,12 @@ def identify(oracle: Oracle, placed: Oracle, params: Tree) -> dict[str, Any]:
     return settings
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def with_budget(runner: Runner, state: Any, budget: Tally) -> Any:
-    return runner.extend(state, budget)
-
-
-def restore(
-    saved: Saved,
-    runner: Runner,
-    fresh: Any,
-    oracle: Oracle,
-    params: Tree,
-    step: Callable[[Any], Any],
-) -> Any:
-    """The state to go on from. `fresh` is the run's start, and `step` takes one step."""
-    if saved.format == 1:
-        size = runner.first_gradient_size(step(fresh), oracle, params, saved.settings["budget"])
-        saved.require_first_gradient(size)
+def restore(saved: Saved, run: Run, fresh: Any) -> Any:
+    """The state to go on from. `fresh` is the run's start."""
     if saved.format == checkpoint.FORMAT and saved.fits(fresh):
         state = checkpoint.rebuild(saved.arrays.values(), fresh)
     else:
-        state = runner.migrate(fresh, saved)
+        state = run.migrate(fresh, saved)
     if saved.settings["budget"] < fresh.budget.exact():
-        state = with_budget(runner, state, fresh.budget)
+        state = run.extend(state, fresh.budget)
     return state

@@ -13,7 +13,7 @@ from sdgrad._drivers import placement
 from sdgrad._drivers.placement import AnyMesh
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles._base import Loss, Oracle, Size, static
-from sdgrad.oracles._held import Held, Place, Request
+from sdgrad.oracles._cached import CachedBatch, Place, Request, Totals
 
 
 @jax.tree_util.register_dataclass
@@ -42,8 +42,11 @@ class Share(Oracle):
         inner = self.inner._with_loss(change)
         return inner and dataclasses.replace(self, inner=inner)
 
-    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
-        return self.inner._hold(request, use, self._place())
+    def _cache(self, request: Request, place: Place) -> tuple[Tree, Totals]:
+        return self.inner._cache(request, self._place())
+
+    def _open(self, request: Request, cache: Tree, place: Place) -> CachedBatch:
+        return self.inner._open(request, cache, self._place())
 
     def gradient(
         self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size
@@ -79,19 +82,33 @@ class Sharded(Oracle):
 
 def apply(function: Callable[..., Tree], oracle: Oracle, *arguments: Tree) -> Tree:
     """`function(oracle, *arguments)`. On a mesh, each device runs it with its `Share`."""
-    if not isinstance(oracle, Sharded):
-        return function(oracle, *arguments)
-    arrays, structure = jax.tree.flatten(oracle.inner)
-    mesh, layout = oracle.mesh, list(oracle.layout)
 
-    def on_device(arrays: list[jax.Array], arguments: Tree) -> Tree:
-        inner = jax.tree.unflatten(structure, arrays)
-        return function(Share(inner, mesh.axis_names, mesh.size, any(layout)), *arguments)
+    def without_cache(oracle: Oracle, _: None, *arguments: Tree) -> tuple[None, Tree]:
+        return None, function(oracle, *arguments)
+
+    return apply_with_cache(without_cache, oracle, None, *arguments)[1]
+
+
+def apply_with_cache(
+    function: Callable[..., tuple[Tree, Tree]], oracle: Oracle, cache: Tree, *arguments: Tree
+) -> tuple[Tree, Tree]:
+    """As `apply`, for a function that takes and returns arrays of which each device has its own."""
+    if not isinstance(oracle, Sharded):
+        return function(oracle, cache, *arguments)
+    arrays, structure = jax.tree.flatten(oracle.inner)
+    mesh, layout, own = oracle.mesh, list(oracle.layout), PartitionSpec(oracle.mesh.axis_names)
+
+    def on_device(arrays: list[jax.Array], cache: Tree, arguments: Tree) -> Tree:
+        share = Share(
+            jax.tree.unflatten(structure, arrays), mesh.axis_names, mesh.size, any(layout)
+        )
+        cache, outputs = function(share, jax.tree.map(lambda x: x[0], cache), *arguments)
+        return jax.tree.map(lambda x: x[None], cache), outputs
 
     return jax.shard_map(
         on_device,
         mesh=mesh,
-        in_specs=(layout, PartitionSpec()),
-        out_specs=PartitionSpec(),
+        in_specs=(layout, own, PartitionSpec()),
+        out_specs=(own, PartitionSpec()),
         check_vma=False,  # With it, `jax.grad` would add an all-reduce of its own.
-    )(arrays, arguments)
+    )(arrays, cache, arguments)

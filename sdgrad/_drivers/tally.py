@@ -1,6 +1,6 @@
 """Counts of observations, exact beyond 2^31 without 64-bit integers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,11 @@ import numpy as np
 from sdgrad import _random
 
 BASE = 2**30
+
+
+def _namespace(*counts: Any) -> Any:
+    """Counts that the host keeps stay there."""
+    return jnp if any(isinstance(count, jax.Array) for count in counts) else np
 
 
 class Tally(NamedTuple):
@@ -24,13 +29,14 @@ class Tally(NamedTuple):
 
     def plus(self, count: jax.Array | int) -> "Tally":
         """Adds at most 2^30."""
-        low = self.low + jnp.asarray(count, jnp.int32)
+        low = self.low + _namespace(self.low, count).asarray(count, np.int32)
         return Tally(self.high + (low >> 30), low & (BASE - 1))
 
     def short_of(self, other: "Tally") -> jax.Array:
         """other − self, or 2^30 if that is less."""
         high, low = other.high - self.high, other.low - self.low
-        return jnp.where(high > 1, BASE, jnp.minimum(jnp.clip(high, -1, 1) * BASE + low, BASE))
+        xp = _namespace(low)
+        return xp.where(high > 1, BASE, xp.minimum(xp.clip(high, -1, 1) * BASE + low, BASE))
 
     def approximate(self) -> jax.Array:
         return self.high.astype(jnp.float32) * BASE + self.low.astype(jnp.float32)

@@ -238,7 +238,7 @@ def untuned_schedule(method: str, task: Task) -> Schedule:
     rate /= float(_geometry(task).omega(np.empty(task.n)))
     if method != "SGE-SR":
         rate *= every / 2  # The mean of SGE's steps, which grow as t.
-    numbers = f"{rate:.3g}", round(every), round(batch), first.sum()
+    numbers: Any = f"{rate:.3g}", round(every), round(batch), first.sum()
     return Schedule._make([*map(float, numbers), 1 / 3, 1 / 3, True, 0.0])
 
 

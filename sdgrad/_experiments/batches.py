@@ -9,7 +9,7 @@ import optax
 
 import sdgrad
 from sdgrad import theory
-from sdgrad._drivers.solve import query
+from sdgrad._drivers.loop import query
 from sdgrad._experiments.plots import Line, Panel, band
 
 SETTINGS: dict[str, Any] = {"n": 20, "condition": 1000.0, "noise": 0.001, "iterations": 300}

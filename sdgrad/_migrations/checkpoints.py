@@ -4,6 +4,8 @@ Formats 1 and 2 held only the solver's private state. The rules by which those r
 answer and a status from it are frozen here.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,20 @@ Stored = dict[str, np.ndarray]
 
 # In format 2, batches were multiples of this, and a stage with its probes took 28 of them.
 _BATCH_MULTIPLE, _SHORTEST_STAGE = 32, 28
+# Its names for the arrays of streaming Newton, and today's.
+_SURROGATE = {
+    "known_point": "point",
+    "known_past_curvature": "hessian",
+    "known_past_noise": "covariance",
+    "known_past_gradient": "gradient",
+    "known_past_rows": "rows",
+    "known_audit_surprise": "innovation",
+    "known_audit_rows": "innovation_variance",
+    "known_score": "score",
+    "known_score_variance": "score_variance",
+    "unit": "scale",
+    "kinks": "dispersion",
+}
 
 
 def record(saved: Saved, rows: int) -> Record:
@@ -27,6 +43,18 @@ def record(saved: Saved, rows: int) -> Record:
     if saved.record is not None:
         return saved.record
     return _format_one(saved.arrays) if saved.format == 1 else _format_two(saved.arrays, rows)
+
+
+def surrogate(saved: Saved) -> dict[str, Any] | None:
+    """What Newton's method knew of the rows so far, if a checkpoint of format 2 had begun it."""
+    stored = saved.arrays
+    if saved.format != 2 or not stored.get("refining") or "refinement_unit" not in stored:
+        return None
+    found: dict[str, Any] = {
+        new: stored[f"refinement_{old}"].astype(float) for old, new in _SURROGATE.items()
+    }
+    members = _leaves(stored, "refinement_known_members")
+    return found | {"members": members, "active": stored["refinement_known_present"]}
 
 
 def first_gradient_size(oracle: Oracle, params: Tree, words: jax.Array, budget: int) -> jax.Array:

@@ -1,4 +1,4 @@
-"""From a call's arguments to a policy: the checks, and the choice of how to refine."""
+"""The arguments of `minimize`, `recover` and `assess`, checked and in one form."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,12 +13,7 @@ from sdgrad._methods.common import check_geometry
 from sdgrad._methods.sparsify import check_structure
 from sdgrad._solvers.feasible import Feasible, Kind
 from sdgrad._solvers.pairs import Pairs
-from sdgrad._solvers.policy import Policy
 from sdgrad._solvers.settings import Settings
-from sdgrad._solvers.stages.averaging import Averager
-from sdgrad._solvers.stages.checking import Checker
-from sdgrad._solvers.stages.search import Searcher
-from sdgrad._solvers.streaming_newton.refinement import Refiner
 from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry, euclidean
 from sdgrad.geometry._power import PowerGeometry
@@ -26,12 +21,6 @@ from sdgrad.oracles._arrays import Arrays
 from sdgrad.oracles._base import Oracle, as_oracle
 from sdgrad.penalties import ElasticNet, Penalty, from_prox
 from sdgrad.sparsity import Structure
-from sdgrad.sparsity._coordinates import TopK
-
-# Three pieces of a sampler: the fewest that can be fitted, tested and fitted again.
-LEAST_BUDGET = 100
-# Without a sampler to compile, batches need no coarser grain than this.
-LEAST_UNIT = 4
 
 
 class Call(NamedTuple):
@@ -100,35 +89,6 @@ def _feasible(params: Tree, structure: Structure | None, geometry: Geometry | No
     elif structure is not None and feasible.kind is Kind.OPAQUE:
         feasible = Feasible(geometry, Kind.FREE)  # A structure's own geometry is only a norm.
     return feasible
-
-
-@_control.allowing_transfers
-def streaming_policy(call: Call) -> Policy:
-    oracle, params, _, budget, _, _, feasible, arguments = call
-    geometry, structure, tol = feasible.geometry, arguments.structure, arguments.tol
-    refine, rescale = arguments.refine, arguments.rescale
-    assert budget is not None
-    if budget < LEAST_BUDGET:
-        raise ValueError(
-            f"budget ({budget}) is too small to measure the problem; pass at least {LEAST_BUDGET}."
-        )
-    feasible = feasible.for_streams()
-    access = oracle._access(params)
-    refiner = Refiner.of(structure, feasible, access, params, tol) if refine else None
-    if refiner is not None and call.penalty is not None and not refiner.space(params).fixed:
-        refiner = None  # Its penalty needs every coordinate, and a working set holds only some.
-    if refiner is not None and access.row_bytes and _control.is_tracing():
-        refiner = refiner.within(budget)  # Trials under `vmap` each hold their own batch.
-    unit, large = max(access.piece, LEAST_UNIT), budget > drive.UNLIMITED
-    checker = Checker(call.feasible, structure, unit, access.in_order, tol)
-    if refine and refiner is None:
-        return Policy(Averager(checker, rescale), None, arguments, large)
-    scalable = feasible.kind in (Kind.FREE, Kind.BOX) and (structure is None or structure.scalable)
-    if feasible.kind is Kind.BOX and (refine or rescale or not isinstance(structure, TopK | None)):
-        # Clipping a free step allows rescaling, and costs far less than the exact mirror map.
-        geometry = structure.geometry if structure else euclidean()
-    searcher = Searcher(geometry, feasible, checker, refine, rescale and scalable and not refine)
-    return Policy(searcher, refiner, arguments, large)
 
 
 def _checked_penalty(

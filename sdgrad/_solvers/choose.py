@@ -7,17 +7,21 @@ import jax.numpy as jnp
 
 from sdgrad._drivers import drive
 from sdgrad._drivers.result import Result, Status
-from sdgrad._solvers.call import Call, streaming_policy
-from sdgrad._solvers.feasible import FAR, Kind
+from sdgrad._solvers.call import Call
+from sdgrad._solvers.feasible import Kind
 from sdgrad._solvers.full_batch import run as full_batch
+from sdgrad._solvers.full_batch.loss import Layout
 from sdgrad._solvers.full_batch.saving import Identity
 from sdgrad._solvers.full_batch.solve import Task
 from sdgrad._solvers.ordering import order
+from sdgrad._solvers.stream_run import Runner
 from sdgrad._threads import serial
 from sdgrad.oracles._arrays import Arrays
 
 # Arrays that must be sampled, and have no budget, get this many draws for each row.
 SAMPLED_PASSES = 30
+# One thread factors a matrix of this size in a few milliseconds.
+_SERIAL_SIZE = 512
 
 
 def solve(call: Call, precise: Any = False, **options: Any) -> Result:
@@ -40,29 +44,21 @@ def takes_whole_arrays(call: Call) -> bool:
 
 
 def task(call: Call, precise: Any = False) -> Task:
-    feasible, params, bounds, projection = call.feasible, call.params, None, None
-    if feasible.kind is Kind.BOX:
-        lower, upper = feasible.bounds(params)
-        bounds = jnp.where(lower > -FAR, lower, -jnp.inf), jnp.where(upper < FAR, upper, jnp.inf)
-    elif feasible.kind is Kind.PROJECTED:
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), params)
-
-        def projection(x: jax.Array) -> jax.Array:
-            return feasible.project(x, shapes)
-
-    settings = call.settings
-    return Task(call.penalty, bounds, projection, settings.structure, settings.tol, precise)
+    constraints, settings = call.feasible.constraints(Layout.of(call.params).shapes), call.settings
+    return Task(call.penalty, *constraints, settings.structure, settings.tol, precise)
 
 
 def _on_a_stream(call: Call, **options: Any) -> Result:
-    oracle, params = call.oracle, call.params
-    budget = call.budget or SAMPLED_PASSES * oracle.rows  # type: ignore[attr-defined]
-    policy = streaming_policy(call._replace(budget=budget))
-    options |= {"data": call.penalty, "observer": order.Audit.of(call, policy)}
-    with serial(policy.refiner is not None and policy.refiner.is_small(params)):
-        result = drive.drive(policy, oracle, params, call.key, budget, **options)
+    oracle, budget = call.oracle, call.budget or SAMPLED_PASSES * call.oracle.rows  # type: ignore[attr-defined]
+    runner = Runner.of(call._replace(budget=budget))
+    observer = order.Observer.of(call, runner.plan is not None)
+    with serial(runner.plan is None or runner.plan.working_set.size <= _SERIAL_SIZE):
+        result = drive.drive(
+            runner, oracle, call.params, call.key, budget, **options, observer=observer
+        )
     if isinstance(oracle, Arrays):
         # A stream's test is of the expected loss on a batch, which is another loss unless a mean.
-        doubted = result.converged & ~oracle._averages_rows(result.params)
+        with jax.default_matmul_precision("highest"):
+            doubted = result.converged & ~oracle._averages_rows(result.params)
         result = result._replace(status=jnp.where(doubted, int(Status.UNCONFIRMED), result.status))
     return result

@@ -3,21 +3,20 @@
 import dataclasses
 import enum
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sdgrad import _control, _tree
-from sdgrad._solvers.stream_terms import Charge, Constraint, Term
-from sdgrad._tree import Scalar, Tree
+from sdgrad._tree import Tree
 from sdgrad.geometry import Geometry
 from sdgrad.geometry._ball import Ball
 from sdgrad.geometry._euclidean import Euclidean
 from sdgrad.geometry._l1 import ConstrainedL1
 from sdgrad.geometry._power import PowerGeometry
 from sdgrad.geometry._roots import decreasing_root
-from sdgrad.penalties import Penalty
 
 FAR = 1e30  # Stands for infinity, which a projection might turn into NaN.
 
@@ -55,10 +54,6 @@ class Feasible:
             known = not isinstance(clips, jax.core.Tracer) and bool(clips)
         return Feasible(geometry, Kind.BOX) if known else general
 
-    def for_streams(self) -> "Feasible":
-        """On a stream, a group or nuclear ball is left to the stages and their mirror map."""
-        return Feasible(self.geometry, Kind.OPAQUE) if isinstance(self.geometry, Ball) else self
-
     def _clips(self, model: Tree) -> jax.Array:
         """Whether the projection acts as a box's does, on irregular points of many sizes."""
         pattern = np.cos(np.arange(1, _tree.size(model) + 1) ** 1.5)
@@ -73,12 +68,17 @@ class Feasible:
         far = jnp.full(_tree.size(model), FAR, _tree.wide_dtype(model))
         return self.project(-far, model), self.project(far, model)
 
-    def term(self, model: Tree, penalty: Penalty | None, weight: Scalar = 1.0) -> Term:
-        """What there is besides the loss. The only constraint beside a penalty is a box."""
-        project = functools.partial(self.project, model=model)
-        if penalty is not None:
-            return Charge(penalty, model, weight, project if self.kind is Kind.BOX else None)
-        return Constraint(project, self.kind is not Kind.PROJECTED)
+    def constraints(self, shapes: Tree) -> tuple[Any, Any]:
+        """The flat bounds of a box and the projection onto any other set, or None for either."""
+        if self.kind is Kind.BOX:
+            lower, upper = self.bounds(shapes)
+            bounds = (
+                jnp.where(lower > -FAR, lower, -jnp.inf),
+                jnp.where(upper < FAR, upper, jnp.inf),
+            )
+            return bounds, None
+        projects = self.kind is Kind.PROJECTED
+        return None, functools.partial(self.project, model=shapes) if projects else None
 
     def project(self, point: jax.Array, model: Tree) -> jax.Array:
         """The nearest feasible point, flat; in a user's geometry, by its own measure."""

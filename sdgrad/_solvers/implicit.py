@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sdgrad._program import Program
 from sdgrad._solvers import conjugate_gradients
 from sdgrad._solvers.backend import TRACED
 from sdgrad._solvers.full_batch import continuation, preconditioner, rounds
@@ -31,7 +32,6 @@ from sdgrad._solvers.full_batch.preconditioner import Scaling
 from sdgrad._solvers.full_batch.problem import Problem
 from sdgrad._solvers.full_batch.run import algebra
 from sdgrad._solvers.full_batch.terms import Smooth, Term
-from sdgrad._solvers.program import Program
 
 Array = jax.Array
 Operator = Callable[[Array], Array]

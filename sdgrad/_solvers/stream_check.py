@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from sdgrad import _random, _tree
+from sdgrad._solvers import algebra
 from sdgrad._solvers.stages.space import largest_atom
 from sdgrad.sparsity import Structure
 
@@ -83,10 +84,11 @@ def wanted_batches(size: int, plain: bool) -> int:
     return BATCHES + _WANTED * size * _uses_covariance(size, plain)
 
 
-def chi_square_quantile(freedom: jax.Array, deviations: float) -> jax.Array:
+def chi_square_quantile(freedom: Any, deviations: float) -> Any:
     """By Wilson and Hilferty's cube."""
-    spread = 2 / (9 * jnp.maximum(freedom, 1))
-    return jnp.maximum(freedom, 1) * (1 - spread + deviations * jnp.sqrt(spread)) ** 3
+    freedom = algebra.namespace(freedom).maximum(freedom, 1)
+    variance = 2 / (9 * freedom)
+    return freedom * (1 - variance + deviations * variance**0.5) ** 3
 
 
 def _measure(

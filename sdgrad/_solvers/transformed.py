@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from sdgrad import _control, _memory, _random, _tree
 from sdgrad._drivers.result import Deferred, Result
+from sdgrad._program import Program
 from sdgrad._solvers import choose, implicit, sequential
 from sdgrad._solvers.backend import TRACED
 from sdgrad._solvers.call import Call
@@ -21,7 +22,6 @@ from sdgrad._solvers.full_batch import reading, rounds, sparse
 from sdgrad._solvers.full_batch import solve as full_batch
 from sdgrad._solvers.full_batch.loss import Layout, Loss
 from sdgrad._solvers.full_batch.run import algebra
-from sdgrad._solvers.program import Program
 from sdgrad._tree import Tree
 from sdgrad.oracles import _matrices
 from sdgrad.oracles._arrays import Arrays

@@ -14,8 +14,9 @@ from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles import _factored, _host, _matrices
 from sdgrad.oracles._base import Access, Oracle, Size, static
 from sdgrad.oracles._batched import OnLoss, ascent, check_function, check_microbatch, weighted_sum
-from sdgrad.oracles._held import CHUNK_ROWS, Place, Request, compact
+from sdgrad.oracles._cached import CHUNK_ROWS, Place, Request, compact
 from sdgrad.oracles._matrices import Mapped, Sparse
+from sdgrad.oracles._rows import Cache
 
 # Two ways to average a few hundred rows differ by less than this many units in the last place.
 _MEAN_ULPS = 1000
@@ -40,7 +41,7 @@ class Arrays(OnLoss):
 
     def _access(self, params: Tree) -> Access:
         access = super()._access(params)
-        # To hold a row is to hold its number.
+        # To cache a row is to keep its number.
         return access._replace(row_bytes=access.row_bytes and 0, population=self.rows)
 
     def _averages_rows(self, params: Tree) -> jax.Array:
@@ -57,18 +58,21 @@ class Arrays(OnLoss):
 
         return agree(params, data)
 
-    def _held(self, place: Place) -> int:
+    def _rows_per_device(self, place: Place) -> int:
         """The rows that each device answers for."""
         return jax.tree.leaves(self.data, _matrices.is_column)[0].shape[0]
 
-    def _gather(self, request: Request, place: Place) -> tuple[Tree, jax.Array, jax.Array]:
-        held = self._held(place)
+    def _gather(self, request: Request, place: Place) -> Cache:
+        held = self._rows_per_device(place)
         first = place.device * held
         index, count = self._pick(request.key, request.capacity) - first, request.size
         if place.devices > 1:
             drawn = jnp.arange(index.size) < count
             index, count = compact(index, drawn & (index >= 0) & (index < held))
-        return self.data, index.astype(jnp.int32), count
+        return Cache(None, index.astype(jnp.int32), count)
+
+    def _data(self, request: Request, cache: Cache) -> Tree:
+        return self.data
 
     def _layout(self, axes: tuple[str, ...]) -> Tree:
         return jax.tree.map(lambda _: PartitionSpec(axes), self)
@@ -123,14 +127,14 @@ class SparseArrays(Arrays):
     def _access(self, params: Tree) -> Access:
         columns, place = self._columns()
         rows = self.rows * columns[place].shape[1] // columns[place].values.size
-        return super()._access(params)._replace(telling_rows=min(rows, self.rows))
+        return super()._access(params)._replace(covering_rows=min(rows, self.rows))
 
-    def _held(self, place: Place) -> int:
+    def _rows_per_device(self, place: Place) -> int:
         return -(-self.rows // place.devices)
 
-    def _gather(self, request: Request, place: Place) -> tuple[Tree, jax.Array, jax.Array]:
-        data, index, count = super()._gather(request, place)
-        return data, index + place.device * self._held(place), count
+    def _gather(self, request: Request, place: Place) -> Cache:
+        cache = super()._gather(request, place)
+        return cache._replace(index=cache.index + place.device * self._rows_per_device(place))
 
     _layout, _share = Oracle._layout, Oracle._share
 

@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec
 
 from sdgrad import _random, _tree
 from sdgrad._tree import Scalar, Tree
+from sdgrad.oracles._cached import CachedBatch, Place, Request, Totals
 from sdgrad.oracles._feed import Feed
-from sdgrad.oracles._held import Held, Place, Request
 
 Size: TypeAlias = int | jax.Array
 Loss: TypeAlias = Callable[[Tree, Tree], jax.Array]
@@ -23,19 +23,19 @@ class Access(NamedTuple):
     """What an oracle offers beyond `gradient`."""
 
     row_bytes: int | None = None
-    """What a held row takes, or None if it cannot hold a batch."""
+    """What a cached row takes, or None if it cannot cache a batch."""
     population: int = 0
     """The rows of a finite data set, or 0 for a stream."""
     piece: int = 1
     """The fewest rows worth drawing at a time."""
     explicit: bool = True
-    """Whether a held row costs as much as the parameters do, however small the span."""
+    """Whether a cached row costs as much as the parameters do, however small the subspace."""
     factored: bool = False
-    """Whether its held batches are `Margins`, on any span of coordinates that leaves some out."""
-    telling_rows: int = 0
+    """Whether its cached batches are `Margins`, on any proper subset of the coordinates."""
+    covering_rows: int = 0
     """The rows of a sparse matrix that have about one entry for each column."""
     in_order: bool = False
-    """Whether rows are read in turn: any number can be held, and later ones may differ."""
+    """Whether rows are read in turn: any number can be cached, and later ones may differ."""
 
 
 def static(**options: Any) -> Any:
@@ -64,8 +64,12 @@ class Oracle(abc.ABC):
         """Also refuses a loss that `recover` and `minimize` would misread."""
         return Access()
 
-    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
-        """`use` of a fresh batch. Only for oracles whose `Access` offers it."""
+    def _cache(self, request: Request, place: Place) -> tuple[Tree, Totals]:
+        """Draws a batch, and returns the arrays that this device keeps of it. See `Access`."""
+        raise NotImplementedError
+
+    def _open(self, request: Request, cache: Tree, place: Place) -> CachedBatch:
+        """The batch that `_cache` has drawn."""
         raise NotImplementedError
 
     def _with_loss(self, change: Callable[[Loss], Loss]) -> "Oracle | None":

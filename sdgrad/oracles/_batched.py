@@ -13,17 +13,17 @@ from sdgrad import _checks, _control, _memory, _random, _tree
 from sdgrad._tree import Scalar, Tree
 from sdgrad.oracles import _matrices
 from sdgrad.oracles._base import Access, Loss, Oracle, Size, static
-from sdgrad.oracles._held import (
+from sdgrad.oracles._cached import (
     CHUNK_ROWS,
     PIECE,
-    Held,
     Place,
     Request,
-    Rows,
+    Totals,
     chunk_rows,
     stack_parts,
 )
-from sdgrad.oracles._margins import Margins, factor_row
+from sdgrad.oracles._margins import Margins, extract, factor_row
+from sdgrad.oracles._rows import Cache, Rows
 from sdgrad.oracles._vetting import Pooling, pooling
 
 # A row counts as at least this, for what the loss makes of it.
@@ -67,8 +67,8 @@ def weighted_sum(
 class Batched(Oracle):
     microbatch: int | None = static(default=None)
     pieces: tuple[int, ...] = static(default=(512, 64, 8, 1))
-    #: Whether rows come from separate calls of a sampler, of which one may be corrupt.
-    samples: ClassVar[bool] = True
+    #: Whether rows come from separate calls of a sampler.
+    sampled: ClassVar[bool] = True
 
     @abc.abstractmethod
     def draw(self, key: jax.Array, rows: int) -> Tree:
@@ -101,13 +101,13 @@ class Batched(Oracle):
                 "would depend on the batch's; return the mean over rows."
             )
 
-        def bend(params: Tree, row: Tree) -> Tree:
+        def hessian_product(params: Tree, row: Tree) -> Tree:
             gradient = jax.grad(function) if is_loss else function
             value, pull = jax.vjp(lambda point: gradient(point, row), params)
             return jax.vmap(pull)(jax.tree.map(lambda leaf: leaf[None], value))
 
         try:
-            jax.eval_shape(bend, params, one)
+            jax.eval_shape(hessian_product, params, one)
         except (ValueError, TypeError, NotImplementedError):
             # No second derivative, as with a callback. Any other fault shows in `gradient`.
             return Access(piece=PIECE)
@@ -116,8 +116,8 @@ class Batched(Oracle):
         factored = is_loss and factor_row(function, params, one) is not None
         return Access(_memory.footprint(one), piece=PIECE, factored=factored)
 
-    def _gather(self, request: Request, place: Place) -> tuple[Tree, jax.Array, jax.Array]:
-        """Arrays that hold this device's part of a batch, the rows' numbers, and their count."""
+    def _gather(self, request: Request, place: Place) -> Cache:
+        """This device's part of a batch."""
         # The pieces are dealt out in turn, so a mesh draws the batch that one device would.
         pieces = (request.size // PIECE - place.device + place.devices - 1) // place.devices
         room = -(-request.capacity // (place.devices * CHUNK_ROWS)) * CHUNK_ROWS
@@ -126,22 +126,32 @@ class Batched(Oracle):
             number = first // PIECE * place.devices + place.device
             return self.draw(_random.derive(request.key, number), PIECE)
 
-        source = stack_parts(piece, pieces * PIECE, room)
-        return source, jnp.arange(room, dtype=jnp.int32), pieces * PIECE
+        drawn = stack_parts(piece, pieces * PIECE, room)
+        return Cache(drawn, jnp.arange(room, dtype=jnp.int32), pieces * PIECE)
 
-    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
-        (function, is_loss), start = self._row_function(), request.start
-        source, index, count = self._gather(request, place)
-        arguments = index, count, request, place
-        slots, size = request.span.coordinates, _tree.size(start)
-        if is_loss and slots is not None and (slots < size or _matrices.holds_sparse(source)):
-            factored = factor_row(function, start, _matrices.shapes(source, 1))
+    def _data(self, request: Request, cache: Cache) -> Tree:
+        """The columns whose rows the cache names."""
+        return cache.drawn
+
+    def _cache(self, request: Request, place: Place) -> tuple[Cache, Totals]:
+        (function, is_loss), cache = self._row_function(), self._gather(request, place)
+        data, coordinates = self._data(request, cache), request.subspace.coordinates
+        few = coordinates is not None and coordinates < _tree.size(request.start)
+        if is_loss and coordinates is not None and (few or _matrices.holds_sparse(data)):
+            factored = factor_row(function, request.start, _matrices.shapes(data, 1))
             if factored is not None:
-                options: dict[str, Any] = {"in_pieces": self.samples, "microbatch": self.microbatch}
-                return use(Margins(factored, source, *arguments, **options))
-        read = functools.partial(_matrices.take, source)
-        options = {"rows": chunk_rows(4 * size, self.microbatch), "start": start}
-        return use(Rows(function, is_loss, read, *arguments, in_pieces=self.samples, **options))
+                cache = extract(factored, data, cache, request, self.microbatch)
+        return self._open(request, cache, place).screen(self.sampled)
+
+    def _open(self, request: Request, cache: Cache, place: Place) -> Rows:
+        (function, is_loss), data = self._row_function(), self._data(request, cache)
+        if cache.columns is not None:
+            factored = factor_row(function, request.start, _matrices.shapes(data, 1))
+            assert factored is not None
+            return Margins.of(factored, data, cache, request, place, self.microbatch)
+        read = functools.partial(_matrices.take, data)
+        rows = chunk_rows(4 * _tree.size(request.start), self.microbatch)
+        return Rows(function, is_loss, request.start, read, rows, cache, request, place)
 
     def _in_pieces(self, pieces: tuple[int, ...]) -> Oracle:
         return dataclasses.replace(self, pieces=pieces)
@@ -202,7 +212,7 @@ class OnLoss(Batched):
     """An oracle for a loss on stored rows."""
 
     loss: Loss
-    samples = False
+    sampled = False
 
     def evaluate(self, batch: Tree, points: Sequence[Tree], weights: Sequence[Scalar]) -> Tree:
         return weighted_sum(lambda point: ascent(self.loss)(point, batch), points, weights)

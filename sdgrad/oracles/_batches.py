@@ -14,9 +14,10 @@ from sdgrad.oracles import _factored, _fetch, _matrices
 from sdgrad.oracles._arrays import from_arrays
 from sdgrad.oracles._base import Access, Loss, Oracle, Size, static
 from sdgrad.oracles._batched import OnLoss, check_function, check_microbatch
+from sdgrad.oracles._cached import Place, Request
 from sdgrad.oracles._feed import Feed
-from sdgrad.oracles._held import Place, Request
 from sdgrad.oracles._margins import factor_row
+from sdgrad.oracles._rows import Cache
 
 # A cached batch of more bytes than this is slower to copy than to read from the host twice.
 _LARGE_BYTES = 2**24
@@ -48,12 +49,18 @@ class Batches(OnLoss):
 
     def claimed(self, first: Size, count: Size, room: int, remote: Sequence[bool] = ()) -> Tree:
         """Rows by number, as arrays of `room` rows. Leaves that are `remote` stay on the host."""
+        return self._joined(self._fetched(first, count, room, remote), first, count, room)
+
+    def _fetched(self, first: Size, count: Size, room: int, remote: Sequence[bool]) -> list[Any]:
+        """The leaves, with None for those that are `remote`."""
         near = [leaf for leaf in range(len(self.row)) if not (remote and remote[leaf])]
         arrays = iter(_fetch.read(self.ticket, self.row, near, first, count, room))
+        return [next(arrays) if leaf in near else None for leaf in range(len(self.row))]
 
+    def _joined(self, fetched: list[Any], first: Size, count: Size, room: int) -> Tree:
         def column(leaf: int) -> Any:
-            if leaf in near:
-                return next(arrays)
+            if fetched[leaf] is not None:
+                return fetched[leaf]
             layout = (room, *self.row[leaf].shape[1:]), self.row[leaf].dtype, self.sparse[leaf]
             return _fetch.Streamed(
                 self.ticket, leaf, jnp.asarray(first), jnp.asarray(count), *layout
@@ -138,18 +145,23 @@ class Batches(OnLoss):
         sparse = [x for x, flag in zip(self.row, self.sparse, strict=True) if flag]
         rows = max(x.shape[1] for x in sparse) // _fetch.ENTRIES_PER_ROW
         row_bytes = access.row_bytes - _memory.footprint(sparse)
-        return access._replace(row_bytes=row_bytes, telling_rows=rows)
+        return access._replace(row_bytes=row_bytes, covering_rows=rows)
 
-    def _gather(self, request: Request, place: Place) -> tuple[Tree, jax.Array, jax.Array]:
+    def _gather(self, request: Request, place: Place) -> Cache:
         first, count = _fetch.claim(self.ticket, request.key, request.size, place.device)
-        remote, slots, room = list(self.sparse), request.span.coordinates, request.capacity
+        remote, size, room = list(self.sparse), request.subspace.coordinates, request.capacity
         # Newton's method on a few columns reads the others only twice. A CPU reads them in place.
-        few = slots is not None and slots < _tree.size(request.start)
+        few = size is not None and size < _tree.size(request.start)
         large = room * _memory.footprint(self.row) > _LARGE_BYTES
         if few and large and jax.default_backend() == "cpu":
             loss = factor_row(self.loss, request.start, self._shapes(1))
             remote = [flag or bool(loss and x == loss.place) for x, flag in enumerate(remote)]
-        return self.claimed(first, count, room, remote), jnp.arange(room, dtype=jnp.int32), count
+        drawn = self._fetched(first, count, room, remote), first, count
+        return Cache(drawn, jnp.arange(room, dtype=jnp.int32), count)
+
+    def _data(self, request: Request, cache: Cache) -> Tree:
+        fetched, first, count = cache.drawn
+        return self._joined(fetched, first, count, request.capacity)
 
     def _detached(self) -> tuple[Oracle, Feed | None]:
         return dataclasses.replace(self, feed=None), self.feed

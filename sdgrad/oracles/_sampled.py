@@ -45,7 +45,7 @@ def from_loss(
     Args:
         loss: `loss(params, batch)`, a mean over the batch's rows.
         sample: `sample(key, size)`, a batch of independent rows drawn from `key`. `size` is a
-            Python int.
+            Python int. Newton's method leaves out a rare call whose rows all have outlying losses.
         microbatch: the most rows held at once. By default 8 MB of them on a CPU, and 256 MB on an
             accelerator.
 

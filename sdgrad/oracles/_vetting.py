@@ -10,7 +10,8 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from sdgrad import _compat, _control, _memory, _tree
+from sdgrad import _compat, _control, _memory, _program, _tree
+from sdgrad._program import Program
 from sdgrad._tree import Tree
 
 # A sampler that ignores its key is run to see what it returns, unless two rows take more than this.
@@ -91,13 +92,13 @@ def _pooling(function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tup
         return jnp.stack([joined(one), joined(other), joined(one, one), joined(one, other)])
 
     # What the function closes over may be traced, so that is made up too.
-    traced = jax.make_jaxpr(trial)(params, row, row)
-    known = [_made_up(x, 1) if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
+    program = Program.of(trial, params, row, row)
+    known = [_made_up(x, 1) if isinstance(x, jax.core.Tracer) else x for x in program.constants]
     small = [_made_up(x, 0) / x.dtype.type(max(x.size, 1)) for x in jax.tree.leaves(params)]
     rows = [_made_up(x, phase) for phase in (1, 0) for x in jax.tree.leaves(row)]
     with jax.core.eval_context(), jax.debug_nans(False), jax.transfer_guard("allow"):
-        run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))
-        one, other, twice, both = np.asarray(run(known, *small, *rows)[0], float)
+        found = _program.call(Program(known, program.operations), *small, *rows)
+        one, other, twice, both = np.asarray(found, float)
 
     precision = max(jnp.finfo(x.dtype).eps for x in shapes if jnp.issubdtype(x.dtype, jnp.inexact))
 

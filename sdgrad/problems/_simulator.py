@@ -7,7 +7,7 @@ vector, projected off the span.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from sdgrad import _tree
 from sdgrad._random import derive, normal
 from sdgrad._tree import Scalar, Tree, matmul
 from sdgrad.oracles._base import Access, Oracle, Size
-from sdgrad.oracles._held import Held, Place, Request
-from sdgrad.problems._columns import Columns
+from sdgrad.oracles._cached import CachedBatch, Place, Request, Totals
+from sdgrad.problems import _columns
 from sdgrad.problems._model import Model, activation
 
 _ROWS_AT_ONCE = 256
@@ -55,8 +55,11 @@ class Simulator(Oracle):
     def _access(self, params: Tree) -> Access:
         return Access(row_bytes=0, explicit=False)
 
-    def _hold(self, request: Request, use: Callable[[Held], Tree], place: Place) -> Tree:
-        return use(Columns(self.model, request))  # Cheap enough for each device to do it all.
+    def _cache(self, request: Request, place: Place) -> tuple[Tree, Totals]:
+        return _columns.draw(self.model, request)  # Cheap enough for each device to do it all.
+
+    def _open(self, request: Request, cache: Tree, place: Place) -> CachedBatch:
+        return _columns.Columns(self.model, cache, request)
 
     def gradient(
         self, key: jax.Array, points: Sequence[Tree], weights: Sequence[Scalar], size: Size

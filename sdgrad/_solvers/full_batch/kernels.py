@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from sdgrad import _memory, _tree
+from sdgrad._program import Program
 from sdgrad._solvers.full_batch import smoothing
 from sdgrad._solvers.full_batch.loss import Batch, Loss, kernel
-from sdgrad._solvers.program import Program
 from sdgrad._tree import Tree, matmul
 from sdgrad.oracles import _matrices
 

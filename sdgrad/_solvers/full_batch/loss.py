@@ -13,8 +13,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sdgrad import _tree
+from sdgrad._program import Program
 from sdgrad._solvers.full_batch import smoothing
-from sdgrad._solvers.program import Program
 from sdgrad._tree import Tree
 from sdgrad.oracles import _factored, _matrices
 from sdgrad.oracles._matrices import Sparse

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from sdgrad._program import Program
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.full_batch import kernels
 from sdgrad._solvers.full_batch.loss import Loss
 from sdgrad._solvers.full_batch.terms import Term
-from sdgrad._solvers.program import Program
 
 State = TypeVar("State", bound=Any)
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from sdgrad import _compat, _memory
+from sdgrad._program import Operations, Program
 from sdgrad._solvers.full_batch import smoothing
 from sdgrad._solvers.full_batch.loss import Design, Form, Layout
-from sdgrad._solvers.program import Operations, Program
 from sdgrad._tree import Tree
 from sdgrad.oracles import _factored, _matrices, _vetting
 from sdgrad.oracles._arrays import Arrays

@@ -17,6 +17,7 @@ from sdgrad._drivers import checkpoint, drive, placement
 from sdgrad._drivers.hosts import Hosts
 from sdgrad._drivers.record import Record
 from sdgrad._drivers.result import Deferred, Result, Status
+from sdgrad._program import Program
 from sdgrad._solvers.backend import TRACED, Backend, Host
 from sdgrad._solvers.full_batch import kernels, reading, saving, solve
 from sdgrad._solvers.full_batch.loss import Layout, Loss
@@ -24,7 +25,6 @@ from sdgrad._solvers.full_batch.problem import Problem
 from sdgrad._solvers.full_batch.reading import Reading
 from sdgrad._solvers.full_batch.solve import Solution, Task
 from sdgrad._solvers.history import ROWS, Phase, Stages
-from sdgrad._solvers.program import Program
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host, _matrices
 from sdgrad.oracles._arrays import Arrays

@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from sdgrad import _compat
-from sdgrad._solvers.program import Program
+from sdgrad._program import Program
 from sdgrad._tree import Tree
 
 # Beyond this many widths from a kink, smoothing changes the slope by less than float32 shows.

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdgrad import _layout, _tree
 from sdgrad._drivers.result import Deferred, Status
+from sdgrad._program import Program
 from sdgrad._solvers import standard_errors
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.check import Criteria
@@ -16,7 +17,6 @@ from sdgrad._solvers.full_batch import low_rank, nuclear, rounds, sparse
 from sdgrad._solvers.full_batch.loss import Layout
 from sdgrad._solvers.full_batch.problem import Point, Problem
 from sdgrad._solvers.full_batch.terms import GroupNorms, Proximal, Separable, Smooth, Term
-from sdgrad._solvers.program import Program
 from sdgrad._tree import Tree
 from sdgrad.penalties import ElasticNet, GroupNorm, NuclearNorm, Penalty
 from sdgrad.sparsity import Structure

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sdgrad import _program
+from sdgrad._program import Program
 from sdgrad._solvers.backend import Array, Backend
-from sdgrad._solvers.program import Program
 
 _STATIC = {"static": True}
 
@@ -213,11 +214,6 @@ class GroupNorms(Term):
 
 
 @jax.jit
-def _call(program: Program, *arguments: jax.Array) -> jax.Array:
-    return program(*arguments)
-
-
-@jax.jit
 def _derivatives(prox: Program, u: jax.Array, step: jax.Array, vectors: jax.Array) -> jax.Array:
     push = jax.linearize(lambda point: prox(point, step), u)[1]
     # A norm has no derivative at 0, where its prox is constant.
@@ -241,10 +237,10 @@ class Proximal(Term):
     def value(self, x: Array) -> Array:
         if self.given_value is None:
             return 0.0
-        return self._run(functools.partial(_call, self.given_value), x)
+        return self._run(functools.partial(_program.call, self.given_value), x)
 
     def prox(self, u: Array, steps: Array) -> Array:
-        return self._run(functools.partial(_call, self.given_prox), u, steps[0])
+        return self._run(functools.partial(_program.call, self.given_prox), u, steps[0])
 
     def jacobian(self, u: Array, steps: Array) -> Callable[[Array], Array]:
         derivatives = functools.partial(_derivatives, self.given_prox)

@@ -25,7 +25,6 @@ from sdgrad._solvers.call import Call
 from sdgrad._solvers.feasible import Kind
 from sdgrad._solvers.ordering.repeats import Repeats
 from sdgrad._solvers.ordering.stability import Scores, Verdict, score_tests
-from sdgrad._solvers.policy import Policy
 from sdgrad._tree import Tree
 from sdgrad.oracles import _host
 from sdgrad.oracles._batches import Batches
@@ -112,7 +111,7 @@ def _flat(tree: Tree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
 
-class Audit:
+class Observer:
     """Watches a loader's rows go by, and then judges the run's result by them.
 
     If the problem is `smooth`, the gradient must vanish in each coefficient that is not fixed, and
@@ -130,18 +129,14 @@ class Audit:
         self._seen, self._repeats, self._largest = 0, Repeats(), np.zeros(_tree.size(start))
 
     @staticmethod
-    def of(call: Call, policy: Policy) -> "Audit | None":
+    def of(call: Call, has_hessian: bool) -> "Observer | None":
         """None unless the oracle reads a loader."""
-        (oracle, feed), refiner = call.oracle._detached(), policy.refiner
+        (oracle, feed), structure = call.oracle._detached(), call.settings.structure
         if feed is None or not isinstance(oracle, Batches):
             return None
-        smooth = (
-            refiner is not None
-            and call.penalty is None
-            and refiner.feasible.kind in (Kind.FREE, Kind.BOX)
-            and (refiner.structure is None or refiner.structure.scalable)
-        )
-        return Audit(oracle, feed, call.params, smooth)
+        plain = call.penalty is None and call.feasible.kind in (Kind.FREE, Kind.BOX)
+        smooth = has_hessian and plain and (structure is None or structure.scalable)
+        return Observer(oracle, feed, call.params, smooth)
 
     def _keep(self, rows: int) -> None:
         """Hashes and samples the rows up to this one."""

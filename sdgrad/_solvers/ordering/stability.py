@@ -18,7 +18,7 @@ import numpy as np
 import scipy.special
 
 from sdgrad._drivers.hosts import Hosts
-from sdgrad._solvers.streaming_newton.certificate import LEAST_SHARE
+from sdgrad._solvers.stream import LEAST_SHARE
 
 # The tests' sizes. Shuffled rows fail the first as rarely as they fail the solver's own test. The
 # second is made only once the rows are known to drift, so it gives less benefit of the doubt.

@@ -1,1 +1,1 @@
-"""The solver for large streams: the method of `auto_sge`, with constraints, penalties or atoms."""
+"""The first-order solvers on a stream: the paper's stages, and averaged SGE for large problems."""

@@ -1,26 +1,30 @@
-"""The stages for a stream on which Newton's method cannot serve.
+"""Averaged SGE in stages, for a stream on which Newton's method cannot serve.
 
-One run of `_solvers.stages.method` goes on throughout. After each stage its answer replaces the
-last one, unless fresh rows show that it is worse. At the end the answer is compared with the start,
-and checked. Nothing else depends on the budget, so a run may be cut short or extended.
+One run of `method` goes on throughout. After each stage its answer replaces the last one, unless
+fresh rows show that it is worse. At the end the answer is compared with the start, and checked.
+Nothing else depends on the budget, so a run may be cut short or extended.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sdgrad import _control, _tree
+from sdgrad import _tree
 from sdgrad._drivers.result import Status
+from sdgrad._drivers.tally import Tally
 from sdgrad._methods import adaptive
-from sdgrad._solvers.feasible import Feasible, Kind
-from sdgrad._solvers.record import Entry, Ledger, Phase, Report
-from sdgrad._solvers.stages import method, probes, rules
-from sdgrad._solvers.stages.checking import Checker
-from sdgrad._solvers.stages.space import Space
-from sdgrad._solvers.stream_check import CRITICAL
-from sdgrad._tree import Tree
+from sdgrad._solvers import algebra
+from sdgrad._solvers.algebra import nonzero, norm
+from sdgrad._solvers.backend import TRACED, Array
+from sdgrad._solvers.feasible import Kind
+from sdgrad._solvers.full_batch.terms import GroupNorms, Proximal
+from sdgrad._solvers.history import Entry, Phase
+from sdgrad._solvers.stages import checking, comparison, method, schedule
+from sdgrad._solvers.stages.space import FlatStructure, Space
+from sdgrad._solvers.stream import Problem, Report, Static, Stream, Usage, kernel
+from sdgrad._solvers.stream_check import CRITICAL, FEWEST_BATCHES
 from sdgrad.oracles import Oracle
 
 # The first stage's steps, and each later one's samples as a share of all before it.
@@ -42,214 +46,264 @@ DEVIATIONS = 4.5
 RUNAWAY = 1e15
 
 
-class Averaging(NamedTuple):
-    iterate: method.Iterate
-    answer: jax.Array
-    gain: jax.Array
-    """The loss at the start less that at the answer, summed over the stages' comparisons."""
-    gain_error: jax.Array
+class State(NamedTuple):
+    iterate: Any
+    """A `method.Iterate`, which stays on the device."""
+    answer: Array
+    gain: Array
+    """The objective at the start less that at the answer, summed over the stages' comparisons."""
+    gain_error: Array
     """Its standard error."""
-    batch: jax.Array
-    length: jax.Array
+    batch: Array
+    length: Array
     """The steps planned for the stage, or 0 between stages."""
-    steps: jax.Array
-    over: jax.Array
-    status: jax.Array
-    final: jax.Array
+    steps: Array
+    over: Array
+    status: Array
+    final: Array
 
     @property
-    def improved(self) -> jax.Array:
+    def improved(self) -> Array:
         return self.gain > DEVIATIONS * self.gain_error
 
 
-@dataclasses.dataclass(frozen=True)
+def _space(problem: Problem, rescale: Static) -> Space:
+    model, (term, ridge) = problem.model, problem.terms(TRACED)
+    space = Space(problem.structure and FlatStructure(problem.structure, model))
+
+    def mirror(dual: jax.Array) -> tuple[jax.Array, jax.Array]:
+        center = _tree.split(problem.start, model)
+        point, dual = problem.feasible.geometry.mirror(_tree.split(dual, model), center)
+        return _tree.flatten(point), _tree.flatten(dual)
+
+    def prox(point: jax.Array, steps: jax.Array) -> jax.Array:
+        shrinkage = 1 if ridge is None else 1 + steps * ridge
+        return _tree.like(term.prox(point / shrinkage, steps / shrinkage), point)
+
+    def overall(values: jax.Array) -> jax.Array:
+        return jnp.full_like(values, jnp.mean(values))
+
+    if problem.feasible.kind is Kind.OPAQUE:
+        return space._replace(mirror=mirror, pool=overall)
+    space = space._replace(prox=prox if problem.has_term else None)
+    if isinstance(term, Proximal) or not rescale.value:
+        return space._replace(pool=overall)
+    return space._replace(pool=term.pooled if isinstance(term, GroupNorms) else None)
+
+
+def _check_samples(problem: Problem, usage: Usage) -> Array:
+    xp, wanted = (
+        algebra.namespace(usage.samples),
+        (checking.wanted_batches(problem) + 1) * problem.unit,
+    )
+    samples = xp.clip(wanted, *(share * usage.samples for share in CHECK_SHARES))
+    return algebra.integer(
+        xp.clip(samples, (FEWEST_BATCHES + 1) * problem.unit, schedule.MOST_SAMPLES)
+    )
+
+
+def _last_batches(problem: Problem, usage: Usage, improved: Array) -> tuple[Array, Array]:
+    """For the last comparisons: with the answer before, and with the start."""
+    samples = COMPARISON_SHARE * _check_samples(problem, usage), CLOSE_SHARE * usage.samples
+    usual, close = (schedule.whole_batch(x / comparison.BATCHES, problem.unit) for x in samples)
+    return usual, algebra.namespace(usual).maximum(usual, close * ~improved)
+
+
+def _reserve(problem: Problem, usage: Usage, improved: Array) -> Array:
+    """The samples for the end of the run: two comparisons, and the check if they allow it."""
+    samples = _check_samples(problem, usage)
+    comparisons = comparison.BATCHES * sum(_last_batches(problem, usage, improved))
+    return comparisons + samples * (usage.samples > 2 * samples)
+
+
+@kernel
+def _begin(_: Oracle, problem: Problem, rescale: Static, point: Array) -> method.Iterate:
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, x.dtype), method.init(_space(problem, rescale), point)
+    )
+
+
+@kernel
+def _steps(
+    oracle: Oracle,
+    problem: Problem,
+    rescale: Static,
+    iterate: method.Iterate,
+    usage: Usage,
+    batch: Array,
+    length: Array,
+    most: Array,
+    improved: Array,
+) -> tuple[method.Iterate, tuple[Array, Array]]:
+    """Takes at most `most` of `length` steps. Returns their number, and whether more can follow."""
+    unit, space = problem.unit, _space(problem, rescale)
+    pieces = {max(size // unit, 1) * unit for size in (8 * USUAL_BATCH, USUAL_BATCH, unit)}
+    oracle = oracle._in_pieces(tuple(sorted(pieces, reverse=True)))
+
+    def unfinished(iterate: method.Iterate, usage: Usage, steps: jax.Array) -> jax.Array:
+        room = usage.left() >= _reserve(problem, usage, improved) + batch
+        return room & (steps < length) & (iterate.method.failures < adaptive.FAILED)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        iterate, usage, steps, _ = carry
+        gradient = problem.gradient(oracle, problem.key(usage.drawn), [iterate.x], [1.0], batch)
+        carry = method.step(space, iterate, gradient), usage.spend(batch, 0), steps + 1
+        return *carry, unfinished(*carry)
+
+    carry = iterate, usage, jnp.int32(0)
+    iterate, _, steps, more = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[2] < most), step, (*carry, unfinished(*carry))
+    )
+    return iterate, (steps, more)
+
+
+@kernel
+def _answer(
+    _: Oracle, problem: Problem, rescale: Static, iterate: method.Iterate, drawn: Tally
+) -> jax.Array:
+    found = method.answer(_space(problem, rescale), iterate, problem.key(drawn))
+    return _tree.flatten(problem.layout.tree(found))
+
+
 class Averager:
-    checker: Checker
-    rescale: bool
+    def __init__(self, stream: Stream, rescale: bool) -> None:
+        self._stream, self._xp, self._rescale = stream, stream.xp, Static(rescale)
+        self._checker, self._problem = checking.Checker(stream), stream.problem
 
-    @property
-    def feasible(self) -> Feasible:
-        return self.checker.feasible
-
-    def _space(self, ledger: Ledger) -> Space:
-        feasible, model = self.feasible, _tree.widen(ledger.start)
-        space, term = (
-            Space(self.checker.flat_structure(ledger)),
-            feasible.term(model, ledger.penalty),
+    def begin(self, point: Array) -> State:
+        xp, iterate = self._xp, self._stream.launch(_begin, self._rescale, point)[1]
+        count, false = xp.zeros((), np.int32), xp.asarray(False)
+        batch, status = count + self._problem.unit, count + int(Status.STILL_CONVERGING)
+        return State(
+            iterate, point, xp.zeros(()), xp.zeros(()), batch, count, count, false, status, false
         )
 
-        def mirror(dual: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point, dual = feasible.geometry.mirror(_tree.split(dual, model), model)
-            return _tree.flatten(point), _tree.flatten(dual)
+    def report(self, state: State) -> Report:
+        return Report.unchecked(state.answer)._replace(status=state.status, final=state.final)
 
-        def overall(values: jax.Array) -> jax.Array:
-            return jnp.full_like(values, jnp.mean(values))
+    def reach(self, state: State, usage: Usage) -> Array:
+        return _reserve(self._problem, usage, state.improved) + state.batch
 
-        if feasible.kind is Kind.OPAQUE:
-            return space._replace(mirror=mirror, pool=overall)
-        if feasible.kind is not Kind.FREE or ledger.penalty is not None:
-            space = space._replace(prox=term.prox, pool=None if term.separable else term.averaged)
-        return space if self.rescale else space._replace(pool=overall)
+    def running(self, state: State, usage: Usage) -> Array:
+        least = (1 + 2 * comparison.BATCHES) * self._problem.unit
+        return (state.length > 0) | (~state.over & (usage.left() >= least))
 
-    def begin(self, ledger: Ledger, start: Tree) -> Averaging:
-        point, count, false = _tree.flatten(start), jnp.int32(0), jnp.zeros((), bool)
-        iterate, status = (
-            method.init(self._space(ledger), point),
-            jnp.int32(Status.STILL_CONVERGING),
-        )
-        gain, batch = jnp.zeros((), point.dtype), count + self.checker.unit
-        return Averaging(iterate, point, gain, gain, batch, count, count, false, status, false)
-
-    def report(self, state: Averaging, start: Tree) -> Report:
-        return Report.first(state.answer)._replace(status=state.status, final=state.final)
-
-    def _check_samples(self, ledger: Ledger) -> jax.Array:
-        drawn, checker = ledger.drawn.approximate(), self.checker
-        wanted = (checker.wanted_batches(ledger) + 1) * checker.unit
-        samples = jnp.clip(wanted, *(share * drawn for share in CHECK_SHARES))
-        return jnp.clip(samples, checker.fewest_samples, rules.MOST_SAMPLES).astype(jnp.int32)
-
-    def _comparison_batch(self, samples: jax.Array) -> jax.Array:
-        return rules.whole_batch(COMPARISON_SHARE * samples / probes.RISE_CALLS, self.checker.unit)
-
-    def _last_batches(self, state: Averaging, ledger: Ledger) -> jax.Array:
-        """For the last comparisons: with the answer before, and with the start."""
-        usual = self._comparison_batch(self._check_samples(ledger))
-        close = CLOSE_SHARE * ledger.drawn.approximate() / probes.RISE_CALLS
-        close = rules.whole_batch(close, self.checker.unit)
-        return jnp.stack([usual, jnp.where(state.improved, usual, jnp.maximum(close, usual))])
-
-    def _reserve(self, state: Averaging, ledger: Ledger) -> jax.Array:
-        """The samples for the end of the run: two comparisons, and the check if they allow it."""
-        samples = self._check_samples(ledger)
-        comparisons = probes.RISE_CALLS * sum(self._last_batches(state, ledger))
-        return comparisons + jnp.where(ledger.drawn.approximate() > 2 * samples, samples, 0)
-
-    def reach(self, state: Averaging, ledger: Ledger) -> jax.Array:
-        return self._reserve(state, ledger) + state.batch
-
-    def running(self, state: Averaging, ledger: Ledger) -> jax.Array:
-        least = (1 + 2 * probes.RISE_CALLS) * self.checker.unit
-        return (state.length > 0) | (~state.over & (ledger.left() >= least))
-
-    def shortened(self, state: Averaging, ledger: Ledger) -> Averaging:
+    def shortened(self, state: State, usage: Usage) -> State:
         return state
 
-    def _open(self, state: Averaging, ledger: Ledger) -> Averaging:
-        drawn, unit = ledger.drawn.approximate(), self.checker.unit
-        wish = jnp.clip(EARLY_BATCH * drawn**0.5, max=USUAL_BATCH)
-        late = 2 ** jnp.floor(jnp.log2(jnp.maximum(LATE_BATCH * drawn**0.5, 1)))
-        batch = rules.whole_batch(jnp.maximum(wish, late), unit)
-        length = jnp.minimum(GROWTH * drawn, rules.MOST_SAMPLES).astype(jnp.int32) // batch
-        length = jnp.maximum(length, FIRST_LENGTH)
-        status = jnp.int32(Status.STILL_CONVERGING)
+    def _open(self, state: State, usage: Usage) -> State:
+        xp, drawn = self._xp, usage.samples
+        early = xp.minimum(EARLY_BATCH * drawn**0.5, USUAL_BATCH)
+        late = 2 ** xp.floor(xp.log2(xp.maximum(LATE_BATCH * drawn**0.5, 1)))
+        batch = schedule.whole_batch(xp.maximum(early, late), self._problem.unit)
+        length = algebra.integer(xp.minimum(GROWTH * drawn, schedule.MOST_SAMPLES)) // batch
+        length, status = (
+            xp.maximum(length, FIRST_LENGTH),
+            0 * state.status + int(Status.STILL_CONVERGING),
+        )
         return state._replace(batch=batch, length=length, steps=0 * length, status=status)
 
-    def _compare(
-        self, oracle: Oracle, state: Averaging, ledger: Ledger, last: jax.Array
-    ) -> tuple[Averaging, Ledger, jax.Array]:
+    def _compare(self, state: State, usage: Usage, last: Array) -> tuple[State, Usage, Array]:
         """Takes the new answer unless it is worse than the old, or at the end than the start."""
-        new = method.answer(self._space(ledger), state.iterate, ledger.key())
-        new, start = _tree.flatten(ledger.params(new)), _tree.flatten(ledger.start)
-        unit, oracle = self.checker.unit, oracle._in_pieces((self.checker.unit,))
-        wanted, improved = jnp.where(last, self._last_batches(state, ledger), unit), state.improved
+        stream, xp, unit, select = (
+            self._stream,
+            self._xp,
+            self._problem.unit,
+            self._stream.backend.select,
+        )
+        new = stream.run(_answer, self._rescale, state.iterate, usage.drawn)
+        wanted = xp.where(last, xp.stack(_last_batches(self._problem, usage, state.improved)), unit)
 
-        def compare(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, ledger, accepted = carry
-            with_start = index == 1
-            old, point = _tree.where(with_start, (start, state.answer), (state.answer, new))
-            size = jnp.minimum(wanted[index], ledger.left() // (probes.RISE_CALLS * unit) * unit)
-            rise, error, ledger = probes.rise(oracle, ledger, old, point, size)
+        def compare(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            number, now, usage, accepted = carry
+            with_start = number == 1
+            old, point = select(with_start, (stream.start, now.answer), (now.answer, new))
+            size = xp.minimum(wanted[number], usage.left() // (comparison.BATCHES * unit) * unit)
+            change, error, usage = comparison.compare(stream, usage, old, point, size)
+            change = change + stream.penalty_change(old, point)
             # An explosion inflates its own standard error, but it also undoes all the gain so far.
-            allowed = jnp.minimum(DEVIATIONS * error, jnp.maximum(state.gain, error / 2))
-            benefit = jnp.where(improved, jnp.clip(state.gain, 0, CRITICAL * error), 0)
-            kept = rise <= jnp.where(with_start, benefit, allowed)
-            kept &= (size > 0) & _tree.is_finite(point)
-            gain = jnp.where(kept & ~with_start, state.gain - rise, state.gain)
-            gain = jnp.where(with_start & ~kept, 0, gain)
-            error = jnp.hypot(state.gain_error, jnp.where(kept & ~with_start, error, 0))
-            state = state._replace(answer=jnp.where(kept, point, old), gain=gain, gain_error=error)
-            return state, ledger, accepted & kept
+            allowed = xp.minimum(DEVIATIONS * error, xp.maximum(now.gain, error / 2))
+            benefit = xp.where(state.improved, xp.clip(now.gain, 0, CRITICAL * error), 0)
+            kept = change <= xp.where(with_start, benefit, allowed)
+            kept &= (size > 0) & algebra.is_finite(point)
+            counted = kept & ~with_start
+            now = now._replace(
+                answer=select(kept, point, old),
+                gain=xp.where(with_start & ~kept, 0, now.gain - xp.where(counted, change, 0)),
+                gain_error=xp.hypot(now.gain_error, xp.where(counted, error, 0)),
+            )
+            return number + 1, now, usage, accepted & kept
 
-        rounds = jnp.where(last, 2, 1).astype(jnp.int32)
-        return jax.lax.fori_loop(0, rounds, compare, (state, ledger, jnp.ones((), bool)))
+        carry = xp.zeros((), np.int32), state._replace(iterate=None), usage, xp.asarray(True)
+        _, now, usage, accepted = stream.backend.while_loop(lambda x: x[0] <= last, compare, carry)
+        return now._replace(iterate=state.iterate), usage, accepted
 
-    def _close(
-        self, oracle: Oracle, state: Averaging, ledger: Ledger
-    ) -> tuple[Averaging, Ledger, Entry]:
-        checker, run, before = self.checker, state.iterate.method, state.answer
-        runaway = run.rule.radius > RUNAWAY * (1 + _tree.largest(ledger.start))
-        failed = (run.failures >= adaptive.FAILED) | runaway | ~_tree.is_finite(run.average)
+    def _close(self, state: State, usage: Usage) -> tuple[State, Usage, Entry]:
+        stream, xp, checker, before = self._stream, self._xp, self._checker, state.answer
+        run, rule = state.iterate.method, state.iterate.method.rule
+        average, failures, radius, scale, total = stream.receive(
+            (run.average, run.failures, rule.radius, rule.scale, rule.total)
+        )
+        runaway = radius > RUNAWAY * (1 + abs(stream.start).max())
+        failed = (failures >= adaptive.FAILED) | runaway | ~algebra.is_finite(average)
         # Another stage needs room for this one's comparison, and for some steps of its own.
         last = failed | (
-            ledger.left() < self._reserve(state, ledger) + FIRST_LENGTH * state.batch // 4
+            usage.left()
+            < _reserve(self._problem, usage, state.improved) + FIRST_LENGTH * state.batch // 4
         )
-        state, ledger, accepted = self._compare(oracle, state, ledger, last)
+        state, usage, accepted = self._compare(state, usage, last)
 
-        samples = _tree.like(state.steps, before) * _tree.like(state.batch, before)
-        drawn = _tree.like(ledger.drawn.approximate(), before)
-        move = _tree.norm(jnp.where(accepted, state.answer, run.average) - before)
-        move /= _tree.nonzero(_tree.norm(state.answer))
+        move = norm(stream.backend.select(accepted, state.answer, average) - before)
+        move, drawn = move / nonzero(norm(state.answer)), usage.samples
         # An error that falls as 1/samples shrinks by the stage's share of them, or by more.
-        error = move * drawn / jnp.maximum(samples, 1)
-        move = jnp.where(state.steps < state.length, error, move)
+        error = move * drawn / xp.maximum(1.0 * state.steps * state.batch, 1)
+        move = xp.where(state.steps < state.length, error, move)
 
-        def check(carry: tuple[Averaging, Ledger]) -> tuple[Averaging, Ledger]:
-            state, ledger = carry
-            rows = jnp.where(last, ledger.left(), self._check_samples(ledger))
-            rows = jnp.minimum(rows, rules.MOST_SAMPLES)
-            slack = CRITICAL * _tree.like(rows, drawn) / (drawn / 2)
-            verdict, ledger = checker.check(
-                oracle, ledger, state.answer, rows, jnp.minimum(slack, 1)
-            )
-            status, final = checker.status(verdict, ledger, move, error)
-            return state._replace(status=status, final=final), ledger
+        def check(carry: tuple[Array, Array, Usage]) -> tuple[Array, Array, Usage]:
+            rows = xp.where(last, usage.left(), _check_samples(self._problem, usage))
+            rows = xp.minimum(rows, schedule.MOST_SAMPLES)
+            slack = xp.minimum(CRITICAL * rows / (drawn / 2), 1)
+            verdict, spent = checker.check(usage, state.answer, rows, slack)
+            return *checker.status(verdict, move, error), spent
 
-        settled = checker.is_still(ledger, move) | checker.meets_tol(error)
-        room = ledger.left() > 2 * self._reserve(state, ledger) + FIRST_LENGTH * state.batch
-        state, ledger = _control.when(~failed & (last | (settled & room)), check, (state, ledger))
-        failure = jnp.where(run.failures > 0, int(Status.NOT_FINITE), int(Status.DIVERGED))
-        failure = jnp.where(runaway, int(Status.DIVERGED), failure)
-        state = state._replace(
-            status=jnp.where(failed, failure, state.status).astype(jnp.int32),
-            final=state.final | failed,
-            over=state.final | last,
-            length=0 * state.length,
+        settled = checker.is_still(move) | checker.meets_tol(error)
+        room = (
+            usage.left()
+            > 2 * _reserve(self._problem, usage, state.improved) + FIRST_LENGTH * state.batch
         )
-        rule = run.rule
-        rate = rule.radius * rule.scale / _tree.nonzero(_tree.root(rule.total / before.size))
+        due = ~failed & (last | (settled & room))
+        status, final, usage = stream.backend.when(due, check, (state.status, state.final, usage))
+        failure = xp.where((failures > 0) & ~runaway, int(Status.NOT_FINITE), int(Status.DIVERGED))
+        status = xp.where(failed, failure, status)
+        state = state._replace(
+            status=status, final=final | failed, over=final | last, length=0 * state.length
+        )
+        rate = radius * scale / nonzero(xp.sqrt(total / before.size))
         return (
             state,
-            ledger,
-            Entry(jnp.int32(Phase.REFINE), rate, state.batch, state.steps, accepted),
+            usage,
+            Entry(xp.asarray(Phase.REFINE, np.int32), rate, state.batch, state.steps, accepted),
         )
 
-    def advance(
-        self, oracle: Oracle, state: Averaging, ledger: Ledger, work: jax.Array
-    ) -> tuple[Averaging, Ledger, Entry]:
-        """Goes on with a stage for about `work` samples. The entry is empty unless it ends."""
-        state = _tree.where(state.length == 0, self._open(state, ledger), state)
-        unit, space, batch = self.checker.unit, self._space(ledger), state.batch
-        pieces = {max(size // unit, 1) * unit for size in (8 * USUAL_BATCH, USUAL_BATCH, unit)}
-        stepping = oracle._in_pieces(tuple(sorted(pieces, reverse=True)))
-        stop = state.steps + (work - 1) // batch + 1
-
-        def unfinished(iterate: method.Iterate, ledger: Ledger, steps: jax.Array) -> jax.Array:
-            room = ledger.left() >= self._reserve(state, ledger) + batch
-            return room & (steps < state.length) & (iterate.method.failures < adaptive.FAILED)
-
-        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            iterate, ledger, steps, _ = carry
-            gradient = probes.gradient(stepping, ledger, ledger.key(), [iterate.x], [1.0], batch)
-            carry = method.step(space, iterate, gradient), ledger.spend(batch, 1), steps + 1
-            return *carry, unfinished(*carry)
-
-        carry = state.iterate, ledger, state.steps
-        iterate, ledger, steps, more = jax.lax.while_loop(
-            lambda carry: carry[3] & (carry[2] < stop), step, (*carry, unfinished(*carry))
+    def advance(self, state: State, usage: Usage, work: Array) -> tuple[State, Usage, Entry]:
+        """Goes on with a stage for about `work` samples."""
+        stream = self._stream
+        state = stream.backend.when(state.length == 0, lambda old: self._open(old, usage), state)
+        counts = (
+            state.batch,
+            state.length - state.steps,
+            (work - 1) // state.batch + 1,
+            state.improved,
         )
-        state = state._replace(iterate=iterate, steps=steps)
-        empty = Entry(jnp.int32(Phase.NONE), state.gain, batch, steps, more)
-        return _control.when(
-            ~more, lambda carry: self._close(oracle, *carry[:2]), (state, ledger, empty)
+        iterate, outcome = stream.launch(_steps, self._rescale, state.iterate, usage, *counts)[1]
+        steps, more = stream.receive(outcome)
+        state, usage = (
+            state._replace(iterate=iterate, steps=state.steps + steps),
+            usage.spend(steps * state.batch, steps),
+        )
+        going = Entry(
+            self._xp.asarray(Phase.NONE, np.int32), state.gain, state.batch, state.steps, more
+        )
+        return stream.backend.when(
+            ~more, lambda carry: self._close(*carry[:2]), (state, usage, going)
         )

@@ -29,7 +29,7 @@ SETTLED = 0.75
 class Dual(NamedTuple):
     subgradients: jax.Array
     """S, or with a mirror map the dual vector."""
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     """W."""
 
 

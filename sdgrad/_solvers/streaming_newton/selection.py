@@ -1,103 +1,127 @@
-"""Choosing the answer's atoms within a working set, by backward elimination on the model."""
+"""Choosing the support within the working set, by backward elimination on the quadratic model.
 
-from typing import Any, NamedTuple
+Let b be the model's minimum and C = H⁻¹. Setting a group j of coefficients to zero and refitting
+the others raises the model by half of the Wald statistic
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+    Wⱼ = bⱼᵀ·Cⱼⱼ⁻¹·bⱼ.
 
-from sdgrad import _tree
-from sdgrad._solvers.stream_terms import Projection
-from sdgrad._solvers.streaming_newton.working_set import Atoms
-from sdgrad._tree import matmul
+A group is significant if Wⱼ exceeds its dispersion, the sandwich's variance over the model's, times
+a χ² quantile. The weakest group is removed until all are significant and few enough remain. Each
+removal updates b and C by the sweep operator (Goodnight, "A tutorial on the SWEEP operator", 1979),
+here applied to a root B of C = B·Bᵀ.
+"""
 
-# A newcomer's own noise level is believed only within this factor of the average. It rests on few
-# rows, and before the atom is fitted those hold its signal too.
-NOISE_RANGE = 4.0
+from typing import NamedTuple
+
+import numpy as np
+
+from sdgrad._solvers import algebra
+from sdgrad._solvers.algebra import nonzero
+from sdgrad._solvers.backend import Array
+from sdgrad._solvers.streaming_newton import roots
+from sdgrad._solvers.streaming_newton.direction import Model
+from sdgrad._solvers.streaming_newton.working_set import Groups
+
+# A new group's own dispersion is believed only within this factor of the average. It rests on few
+# rows, and before the group is fitted those hold its signal too.
+DISPERSION_RANGE = 4.0
 
 
-class Choice(NamedTuple):
-    present: jax.Array
-    displaced: jax.Array
-    """Whether a significant atom of the old answer lost its place to a better one."""
-    weakest: jax.Array
-    """The least χ² among the atoms present."""
+class Support(NamedTuple):
+    active: Array
+    """For each group of the working set."""
+    swapped: Array
+    """Whether a significant group of the last answer has lost its place to a better one."""
+    weakest: Array
+    """The least χ² among the active groups."""
 
 
-def _strengths(frame: jax.Array, point: jax.Array, slots: jax.Array) -> jax.Array:
-    """Twice the model's rise if an atom is set to zero and the others are refitted."""
-    rows, values = (x.at[slots].get(mode="fill", fill_value=0) for x in (frame, point))
-    variances = _tree.nonzero(jnp.sum(rows**2, axis=2))
-    if slots.shape[1] == 1:
+class Candidates(NamedTuple):
+    groups: Groups
+    sparsity: int
+    previous: Array
+    """The groups that are active in the last answer."""
+    screened: Array
+    """Those that were significant on earlier rows, and so face only a single test on these."""
+    signs: tuple[Array, Array] | None
+    """Whether the bounds allow each coefficient to be negative, and to be positive."""
+
+
+def _wald(inverse: Array, optimum: Array, places: Array, eps: float) -> Array:
+    xp, rows, values = algebra.namespace(optimum), inverse[places], optimum[places]
+    variances = nonzero((rows**2).sum(2))
+    if places.shape[1] == 1:
         return (values**2 / variances)[:, 0]
     # A group's columns may be collinear with the intercept, so its block needs a jitter.
-    rows, values = rows / jnp.sqrt(variances)[..., None], values / jnp.sqrt(variances)
-    jitter = slots.shape[1] * jnp.finfo(rows.dtype).eps * jnp.eye(slots.shape[1], dtype=rows.dtype)
-    roots = jnp.linalg.cholesky(matmul(rows, rows.mT) + jitter[None])
-    return jnp.sum(solve_triangular(roots, values[..., None], lower=True) ** 2, axis=(1, 2))
+    rows, values = rows / xp.sqrt(variances)[..., None], values / xp.sqrt(variances)
+    blocks = rows @ rows.mT + places.shape[1] * eps * xp.eye(places.shape[1])
+    return (values * xp.linalg.solve(blocks, values[..., None])[..., 0]).sum(1)
 
 
-def select(
-    atoms: Atoms,
-    level: int,
-    frame: jax.Array,
-    optimum: jax.Array,
-    noise: jax.Array,
-    rounding: jax.Array,
-    incumbent: jax.Array,
-    outstanding: jax.Array,
-    project: Projection | None,
-) -> Choice:
-    """Drops atoms until at most `level` remain, all significant.
+def _dispersions(candidates: Candidates, inverse: Array, covariance: Array) -> Array:
+    xp, places = algebra.namespace(inverse), candidates.groups.places
+    whitened, variances = covariance @ inverse[:-1], (inverse**2).sum(1)
+    average = (whitened**2).sum() / xp.maximum((variances > 0).sum(), 1)
+    ratios = roots.diagonal(whitened @ inverse.T) / nonzero(variances)
+    own = ratios[places].sum(1) / (places < len(ratios) - 1).sum(1)
+    own = xp.where(candidates.previous, own, xp.maximum(own, average / DISPERSION_RANGE))
+    return xp.minimum(own, average * DISPERSION_RANGE)
 
-    Args:
-        frame, optimum: the model's inverse root and its minimum, with every slot free.
-        noise: the root of the gradient's covariance.
-        rounding: the strength that rounding alone could give an atom.
-        incumbent, outstanding: the old answer's atoms, and others that stood out on earlier rows.
-    """
-    spread = matmul(noise, frame)
-    sandwich, plain = jnp.sum(matmul(spread, frame.T) ** 2, 0), jnp.sum(frame**2, 1)
-    usual = jnp.sum(spread**2) / jnp.maximum(jnp.sum(plain > 0, dtype=plain.dtype), 1)
-    own = (sandwich / _tree.nonzero(plain)).at[atoms.slots].get(mode="fill", fill_value=jnp.nan)
-    own = jnp.nanmean(own, axis=1)
-    own = jnp.minimum(
-        jnp.where(incumbent, own, jnp.maximum(own, usual / NOISE_RANGE)), usual * NOISE_RANGE
-    )
-    bars = jnp.where(incumbent | outstanding, atoms.repeat_bar, atoms.bar) * own + rounding
 
-    def rank(frame: jax.Array, point: jax.Array, present: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Bounds are left to the Newton step, but a coefficient of a barred sign is no use.
-        useful = point if project is None else jnp.where(project(point) == 0, 0, point)
-        strengths = _strengths(frame, useful, atoms.slots)
-        order = jnp.where(strengths > bars, strengths, strengths / _tree.nonzero(bars) - 2)
-        return jnp.where(present, jnp.nan_to_num(order), jnp.inf), strengths
+class _Elimination(NamedTuple):
+    inverse: Array
+    optimum: Array
+    support: Support
+    statistics: Array
+    ranks: Array
+    """Negative for the groups that are not significant, and infinite for those removed."""
 
-    def eliminate(slot: jax.Array, frame: jax.Array, point: jax.Array) -> tuple[jax.Array, ...]:
-        row = frame.at[slot].get(mode="fill", fill_value=0)
-        change = matmul(frame, row) / _tree.nonzero(jnp.sum(row**2))
-        return frame - jnp.outer(change, row), point - change * point.at[slot].get(mode="clip")
 
-    def drop(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        frame, point, present, displaced, order, _ = carry
-        atom = jnp.argmin(order)
-        frame, point = jax.lax.fori_loop(
-            0,
-            atoms.slots.shape[1],
-            lambda place, pair: eliminate(atoms.slots[atom, place], *pair),
-            (frame, point),
+def select(candidates: Candidates, model: Model, point: Array, old: Support, eps: float) -> Support:
+    backend, places = algebra.backend_of(point), candidates.groups.places
+    xp, inverse = backend.xp, roots.inverse(model.root, model.touched)
+    optimum = xp.where(model.touched, point - inverse @ (model.gradient @ inverse), 0)
+    # A last row of zeros stands for the padding of the smaller groups.
+    inverse, optimum = xp.concatenate([inverse, 0 * inverse[:1]]), xp.append(optimum, 0)
+    dispersions = _dispersions(candidates, inverse, model.covariance)
+    once = candidates.previous | candidates.screened | old.active
+    critical = xp.where(once, candidates.groups.critical_alone, candidates.groups.critical)
+    critical = critical * dispersions + model.rounding
+    signs = candidates.signs and [xp.append(allowed, False) for allowed in candidates.signs]
+
+    def rank(inverse: Array, optimum: Array, support: Support) -> _Elimination:
+        # Bounds are left to the Newton step, but a coefficient of a barred sign is of no use.
+        useful = optimum * xp.where(optimum < 0, *signs) if signs else optimum
+        statistics = _wald(inverse, useful, places, eps)
+        ranks = xp.where(statistics > critical, statistics, statistics / nonzero(critical) - 2)
+        ranks = xp.where(support.active, xp.where(ranks == ranks, ranks, 0), np.inf)
+        return _Elimination(inverse, optimum, support, statistics, ranks)
+
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        inverse, optimum, own, count = carry
+        row = inverse[own[count]]
+        change = inverse @ row / nonzero(row @ row)
+        return (
+            inverse - change[:, None] * row,
+            optimum - change * optimum[own[count]],
+            own,
+            count + 1,
         )
-        present, displaced = (
-            present.at[atom].set(False),
-            displaced | (incumbent & (order > 0))[atom],
-        )
-        return frame, point, present, displaced, *rank(frame, point, present)
 
-    every = jnp.ones_like(incumbent)
-    _, _, present, displaced, _, strengths = jax.lax.while_loop(
-        lambda carry: (jnp.sum(carry[2]) > level) | (jnp.min(carry[4]) < 0),
-        drop,
-        (frame, optimum, every, jnp.zeros((), bool), *rank(frame, optimum, every)),
+    def remove(now: _Elimination) -> _Elimination:
+        group, support = now.ranks.argmin(), now.support
+        carry = now.inverse, now.optimum, places[group], 0
+        carry = backend.while_loop(lambda x: x[3] < places.shape[1], sweep, carry)
+        swapped = support.swapped | (candidates.previous[group] & (now.ranks[group] > 0))
+        return rank(
+            *carry[:2], Support(backend.put(support.active, group, False), swapped, support.weakest)
+        )
+
+    every = Support(xp.ones_like(old.active), xp.asarray(False), old.weakest)
+    found = backend.while_loop(
+        lambda now: (now.support.active.sum() > candidates.sparsity) | (now.ranks.min() < 0),
+        remove,
+        rank(inverse, optimum, every),
     )
-    weakest = jnp.min(strengths / _tree.nonzero(own), where=present, initial=jnp.inf)
-    return Choice(present, displaced, weakest)
+    weakest = xp.where(found.support.active, found.statistics / nonzero(dispersions), np.inf).min()
+    return backend.select(algebra.is_finite(optimum), found.support._replace(weakest=weakest), old)

@@ -1,243 +1,269 @@
-"""The subspace on which Newton's method works: the answer's atoms, and the likeliest others.
+"""The working set: the subspace on which Newton's method runs, and its groups of coefficients.
 
-A working set has a fixed number of slots, one for each coefficient. Exempt coefficients, and all
-those of a dense problem, have slots that belong to no atom.
+A group enters or leaves the support as one. The working set has a fixed size, and is
+
+    all the coordinates, for a dense answer;
+    the answer's coordinates or groups and the likeliest others, for `top_k` and `top_groups`;
+    the tangent space {U·A·Vᵀ : A is zero outside its first r rows and columns}, for rank r.
+
+Exempt coefficients are always in it, and belong to no group. For the tangent space, see
+Vandereycken, "Low-rank matrix completion by Riemannian optimization", 2013.
 """
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from sdgrad import _layout, _tree
-from sdgrad._tree import Tree, matmul
+from sdgrad import _layout
+from sdgrad._solvers import algebra
+from sdgrad._solvers.backend import Array
+from sdgrad._solvers.full_batch.loss import Layout
+from sdgrad._tree import Tree
+from sdgrad.oracles._base import static
 from sdgrad.sparsity import Structure
 from sdgrad.sparsity._coordinates import TopGroups, TopK
 from sdgrad.sparsity._low_rank import LowRank
 
-# Beside the level's atoms there is room for this share more, and for this many coefficients.
-SPARE_SHARE, SPARE_SLOTS = 0.125, 16
-# Up to this size every coordinate has a slot, which also finds atoms that hide each other.
-ALL_SLOTS = 128
-# The chance that any atom of pure noise is significant among all. A stricter level would lose
-# more in weak atoms than it saves in false ones.
-FALSE_ATOMS = 0.1
-# The chance that such an atom is significant again, on the rows drawn since it was given a slot.
-FALSE_REPEAT = 0.01
+# Beside the answer's groups there is room for this share more, and for this many coefficients.
+_SPARE_SHARE, _SPARE_COEFFICIENTS = 0.125, 16
+# Up to this size every coordinate is in the set, which also finds those that hide each other.
+_ALL_COORDINATES = 128
+# The chance that any null group is significant among all, by Bonferroni's bound. A smaller test
+# size would lose more in weak groups than it saves in false ones.
+_FAMILY_SIZE = 0.1
+# The size of the test of one group that was chosen on other rows.
+_SINGLE_SIZE = 0.01
 
 
-class Atoms(NamedTuple):
-    """The atoms in a working set."""
+class Groups(NamedTuple):
+    places: Array
+    """A row for each group, with its places in the working set, padded with that set's size."""
+    owners: Array
+    """The group at each place, or their number."""
+    critical: Array
+    """The χ² at which a group is significant among all."""
+    critical_alone: Array
 
-    slots: jax.Array
-    """Each atom's slots, padded with the number of slots."""
-    bar: jax.Array
-    """The χ² at which it stands out among all atoms."""
-    repeat_bar: jax.Array
-    """The χ² that confirms an atom which has stood out before."""
+    def coefficients(self, active: Array) -> Array:
+        return algebra.namespace(active).append(active, True)[self.owners]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Span:
-    """Some coordinates, after turning each matrix leaf by a pair of orthogonal matrices."""
+class Subspace:
+    """Some coordinates, after each matrix has been rotated to Uᵀ·matrix·V."""
 
-    index: jax.Array
-    """Each slot's coordinate, or the number of coordinates if it is not in use."""
-    model: Tree
-    turns: Tree = None
+    index: Array
+    """Each coefficient's coordinate, or their number if it is not in use. None stands for all."""
+    rotations: dict[int, tuple[Array, Array]] | None
+    """U and Vᵀ, by leaf."""
+    layout: Layout = static()
 
     @property
     def coordinates(self) -> int | None:
-        return len(self.index) if self.turns is None else None
+        if self.rotations is not None:
+            return None
+        return sum(self.layout.sizes) if self.index is None else len(self.index)
 
-    def _turn(self, vector: jax.Array, back: bool) -> jax.Array:
-        if self.turns is None:
-            return vector
-        leaves = jax.tree.leaves(_tree.split(vector, self.model))
-        for place, (left, right) in self.turns.items():
-            left, right = (left.T, right.T) if back else (left, right)
-            leaves[place] = matmul(matmul(left, _layout.as_matrix(leaves[place])), right)
-        return _tree.flatten(leaves)
+    @property
+    def used(self) -> Array:
+        return True if self.index is None else self.index < sum(self.layout.sizes)
 
-    def lift(self, coefficients: jax.Array) -> jax.Array:
-        empty = jnp.zeros(_tree.size(self.model), coefficients.dtype)
-        return self._turn(empty.at[self.index].set(coefficients, mode="drop"), False)
+    def restrict(self, values: Array) -> Array:
+        """Each coefficient's value, from the coordinates'. A matrix's entries must all have one."""
+        if self.index is None:
+            return values
+        return values[algebra.namespace(values).minimum(self.index, len(values) - 1)]
 
-    def reduce(self, vector: jax.Array) -> jax.Array:
-        return self._turn(vector, True).at[self.index].get(mode="fill", fill_value=0)
+    def _rotate(self, vectors: Array, back: bool) -> Array:
+        if self.rotations is None:
+            return vectors
+        leaves, stack = self.layout.pieces(vectors), vectors.shape[:-1]
+        for place, (left, right) in self.rotations.items():
+            matrix = leaves[place].reshape(*stack, len(left), len(right))
+            leaves[place] = left.T @ matrix @ right.T if back else left @ matrix @ right
+        pairs = zip(leaves, self.layout.sizes, strict=True)
+        return algebra.namespace(vectors).concatenate([x.reshape(*stack, n) for x, n in pairs], -1)
 
-    def gram(self, diagonal: jax.Array) -> jax.Array:
-        if self.turns is None:
-            return jnp.diag(self.reduce(diagonal))
-        units = jnp.eye(len(self.index), dtype=diagonal.dtype)
-        return jax.vmap(lambda unit: self.reduce(diagonal * self.lift(unit)))(units)
+    def lift(self, coefficients: Array) -> Array:
+        if self.index is None:
+            return coefficients
+        return self._rotate(
+            algebra.scatter(coefficients, self.index, sum(self.layout.sizes)), False
+        )
+
+    def reduce(self, vectors: Array) -> Array:
+        return (
+            vectors if self.index is None else algebra.take(self._rotate(vectors, True), self.index)
+        )
+
+    def gram(self, diagonal: Array) -> Array:
+        xp = algebra.namespace(diagonal)
+        if self.rotations is None or self.index is None:
+            return xp.diag(self.reduce(diagonal))
+        return self.reduce(diagonal * self.lift(xp.eye(len(self.index), dtype=diagonal.dtype)))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Everything(Span):
-    """Every coordinate in order, without the cost of indexing."""
-
-    def lift(self, coefficients: jax.Array) -> jax.Array:
-        return coefficients
-
-    def reduce(self, vector: jax.Array) -> jax.Array:
-        return vector
-
-
-def _bars(sizes: np.ndarray, among: int) -> tuple[np.ndarray, np.ndarray]:
-    sizes = np.maximum(sizes, 1)
-    return tuple(scipy.special.chdtri(sizes, p) for p in (FALSE_ATOMS / among, FALSE_REPEAT))
+def _critical(sizes: np.ndarray, test_size: float) -> np.ndarray:
+    return scipy.special.chdtri(np.maximum(sizes, 1), test_size)
 
 
 class Dense:
-    """A working set of every coordinate, with no atoms. Its members are None."""
+    fixed, sparsity = True, 0
 
-    room, level, fixed = 0, 0, True
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.size = layout, sum(layout.sizes)
 
-    def __init__(self, model: Tree) -> None:
-        self.model, self.size = model, _tree.size(model)
-
-    def span(self, members: Tree) -> Span:
-        return Everything(jnp.arange(self.size), self.model)
+    def subspace(self, members: None) -> Subspace:
+        return Subspace(None, None, self.layout)
 
 
-class Masks:
-    """Coordinates or groups. The members are the atoms' numbers."""
+class Sparse:
+    """Coordinates, or groups of them. The members are the groups' numbers."""
 
-    def __init__(self, structure: TopK | TopGroups, model: Tree) -> None:
-        self.model, self.level, total = model, structure.level, _tree.size(model)
-        self.labels = None
+    def __init__(self, structure: TopK | TopGroups, layout: Layout) -> None:
+        self.layout, self.sparsity, total = layout, structure.level, sum(layout.sizes)
+        self._labels: np.ndarray | None = None
         if isinstance(structure, TopGroups):
-            self.labels, self.count, _ = structure.groups.labels(model)
-            self.exempt = np.flatnonzero(self.labels >= self.count)
-            sizes = self.sizes = np.bincount(self.labels)[: self.count]
+            self._labels, count, _ = structure.groups.labels(layout.shapes)
+            self.exempt = np.flatnonzero(self._labels >= count)
+            self._sizes = np.bincount(self._labels)[:count]
         else:
-            self.exempt = np.flatnonzero(_layout.flags(structure.exempt, model))
-            self.count = total - self.exempt.size
-            sizes = np.ones(self.count, int)
-        self.width = int(sizes.max())
-        spare = int(SPARE_SHARE * self.level) + max(int(SPARE_SLOTS / sizes.mean()), 2)
-        self.room = self.count if total <= ALL_SLOTS else min(self.level + spare, self.count)
-        self.size = self.exempt.size + int(np.sort(sizes)[-self.room :].sum())
-        self.fixed = self.room == self.count
-        self.bars = _bars(np.arange(self.width + 1), self.count)
+            self.exempt = np.flatnonzero(_layout.flags(structure.exempt, layout.shapes))
+            self._sizes = np.ones(total - self.exempt.size, np.int8)
+        count, self._width = len(self._sizes), int(self._sizes.max())
+        spare = int(_SPARE_SHARE * self.sparsity) + max(
+            int(_SPARE_COEFFICIENTS / self._sizes.mean()), 2
+        )
+        self.room = count if total <= _ALL_COORDINATES else min(self.sparsity + spare, count)
+        self.size = self.exempt.size + int(np.sort(self._sizes, kind="stable")[-self.room :].sum())
+        self.fixed, widths = self.room == count, np.arange(self._width + 1)
+        self._critical = _critical(widths, _FAMILY_SIZE / count), _critical(widths, _SINGLE_SIZE)
 
-    def _sizes(self, members: jax.Array) -> jax.Array:
-        return jnp.ones_like(members) if self.labels is None else jnp.asarray(self.sizes)[members]
+    def groups(self, members: Array) -> Groups:
+        xp = algebra.namespace(members)
+        # Where all groups are single coordinates, this is the same for any members.
+        source = np if self._width == 1 else xp
+        sizes = np.ones(self.room, int) if self._width == 1 else xp.asarray(self._sizes)[members]
+        ends, within = self.exempt.size + source.cumsum(sizes), np.arange(self._width)
+        places = source.where(within < sizes[:, None], (ends - sizes)[:, None] + within, self.size)
+        owners = (np.arange(self.size)[:, None] >= ends).sum(1)
+        owners = source.where(np.arange(self.size) < self.exempt.size, self.room, owners)
+        critical = (source.asarray(values)[sizes] for values in self._critical)
+        return Groups._make(map(xp.asarray, (places, owners, *critical)))
 
-    def atoms(self, members: jax.Array) -> Atoms:
-        sizes, within = self._sizes(members), jnp.arange(self.width)[None, :]
-        ends = jnp.arange(1, self.room + 1) if self.width == 1 else jnp.cumsum(sizes)
-        slots = (self.exempt.size + ends - sizes)[:, None] + within
-        bars = (jnp.asarray(bar, _tree.wide_dtype(self.model))[sizes] for bar in self.bars)
-        return Atoms(jnp.where(within < sizes[:, None], slots, self.size), *bars)
+    def subspace(self, members: Array) -> Subspace:
+        xp, exempt = algebra.namespace(members), self.exempt.astype(np.int32)
+        if self._labels is None:
+            return Subspace(xp.concatenate([exempt, members]), None, self.layout)
+        order, starts = (
+            np.argsort(self._labels, kind="stable"),
+            np.cumsum(self._sizes) - self._sizes,
+        )
+        groups, places = self.groups(members), np.arange(self.size)
+        owners = xp.minimum(groups.owners, self.room - 1)
+        ranks = xp.asarray(starts)[members[owners]] + places - groups.places[owners, 0]
+        others = np.pad(exempt, (0, self.size - exempt.size), constant_values=order.size)
+        index = xp.where(
+            groups.owners < self.room, algebra.take(xp.asarray(order), abs(ranks)), others
+        )
+        return Subspace(index, None, self.layout)
 
-    def span(self, members: jax.Array) -> Span:
-        exempt = jnp.asarray(self.exempt, members.dtype)
-        if self.labels is None:
-            return Span(jnp.concatenate([exempt, members]), self.model)
-        order, starts = np.argsort(self.labels, kind="stable"), np.cumsum(self.sizes) - self.sizes
-        places = jnp.asarray(starts)[members][:, None] + jnp.arange(self.width)[None, :]
-        coordinates = jnp.asarray(order, members.dtype).at[places].get(mode="clip")
-        index = jnp.pad(exempt, (0, self.size - exempt.size), constant_values=order.size)
-        return Span(index.at[self.atoms(members).slots].set(coordinates, mode="drop"), self.model)
+    def by_group(self, values: Array) -> Array:
+        """Sums non-negative values. An exempt coordinate gets −∞, if it has an entry."""
+        backend = algebra.backend_of(values)
+        if self._labels is None:
+            return backend.put(values, self.exempt, -np.inf) if self.exempt.size else values
+        count = len(self._sizes)
+        return backend.segment_sum(values, np.minimum(self._labels, count), count + 1)[:count]
 
-    def by_atom(self, values: jax.Array) -> jax.Array:
-        """Sums non-negative values. An exempt coordinate, which is no atom, gets −∞."""
-        if self.labels is None:
-            return values.at[self.exempt].set(-jnp.inf)
-        return jax.ops.segment_sum(values, self.labels, self.count)
+    def significance(self, statistics: Array) -> Array:
+        """Each group's χ², rescaled so that its null mean is 0 and its critical value 1."""
+        sizes = 1 if self._labels is None else self._sizes
+        return (self.by_group(statistics) - sizes) / (self._critical[0][sizes] - sizes)
 
-    def standing(self, squared_scores: jax.Array) -> jax.Array:
-        """Each atom's evidence, from 0 for what noise gives on average to 1 at its bar."""
-        sizes = np.ones((), int) if self.labels is None else self.sizes
-        mean, bar = (_tree.like(x, squared_scores) for x in (sizes, self.bars[0][sizes]))
-        return (self.by_atom(squared_scores) - mean) / (bar - mean)
-
-    def choose(self, point: jax.Array, standing: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The members: the point's atoms, then the best of the rest. Also which are the point's."""
-        present = self.by_atom(jnp.abs(point)) > 0
-        priority = jnp.where(present, jnp.inf, standing).astype(jnp.float32)
-        members = jax.lax.top_k(priority, self.room)[1]
-        return members, present[members]
+    def choose(self, point: Array, significance: Array) -> tuple[Array, Array]:
+        """The members, which are the point's groups and the best others, and which are active."""
+        backend, active = algebra.backend_of(point), self.by_group(abs(point)) > 0
+        priorities = backend.xp.where(active, np.inf, significance).astype(np.float32)
+        members = backend.largest(priorities, self.room)
+        return members, active[members]
 
 
-class Tangents:
-    """Each matrix's tangent space. The members are full sets of singular vectors, by leaf.
+class Tangent:
+    """Each matrix's tangent space. The members are the rotations, which hold all singular vectors.
 
-    Atom a is row a and column a of the turned matrix, from the diagonal on.
+    Group a is row a and column a of the rotated matrix, from the diagonal on.
     """
 
     fixed = False
 
-    def __init__(self, structure: LowRank, model: Tree) -> None:
-        self.model, self.shapes, owners = model, {}, []
-        skipped = jax.tree.leaves(structure.exempt.over(model))
-        self.ranks: dict[int, slice] = {}
-        self.room = 0
-        for place, (leaf, skip) in enumerate(zip(jax.tree.leaves(model), skipped, strict=True)):
-            if skip or jnp.ndim(leaf) < 2 or not jnp.size(leaf):
-                owners.append(np.full(jnp.size(leaf), -1))
+    def __init__(self, structure: LowRank, layout: Layout) -> None:
+        self.layout, self.room, owners = layout, 0, []
+        self._shapes: dict[int, tuple[int, int]] = {}
+        self._ranks: dict[int, slice] = {}
+        skipped = jax.tree.leaves(structure.exempt.over(layout.shapes))
+        for place, (leaf, skip) in enumerate(zip(layout.leaves, skipped, strict=True)):
+            if skip or leaf.ndim < 2 or not leaf.size:
+                owners.append(np.full(leaf.size, -1))
                 continue
-            shape = self.shapes[place] = (jnp.size(leaf) // leaf.shape[-1], leaf.shape[-1])
+            shape = self._shapes[place] = (leaf.size // leaf.shape[-1], leaf.shape[-1])
             rank, depth = min(structure.level, *shape), np.minimum(*np.indices(shape, sparse=True))
             owners.append(np.where(depth < rank, self.room + depth, -2).ravel())
-            self.ranks[place], self.room = slice(self.room, self.room + rank), self.room + rank
+            self._ranks[place], self.room = slice(self.room, self.room + rank), self.room + rank
         owner = np.concatenate(owners)
-        self.index = np.flatnonzero(owner > -2)
-        self.owner, self.size, self.level = owner[self.index], self.index.size, self.room
+        self._index = np.flatnonzero(owner > -2)
+        self._owners = np.where(owner < 0, self.room, owner)[self._index]
+        self.size, self.sparsity = self._index.size, self.room
 
-    def atoms(self, members: Tree) -> Atoms:
-        sizes = np.bincount(self.owner + 1)[1:]
-        slots = np.full((self.room, sizes.max()), self.size)
-        for atom, size in enumerate(sizes):
-            slots[atom, :size] = np.flatnonzero(self.owner == atom)
-        # Its directions were chosen on earlier rows, so each atom faces only one test.
-        bar = jnp.asarray(_bars(sizes, 1)[1], _tree.wide_dtype(self.model))
-        return Atoms(jnp.asarray(slots), bar, bar)
+    def groups(self, members: Tree) -> Groups:
+        sizes = np.bincount(self._owners)[: self.room]
+        places = np.full((self.room, sizes.max()), self.size)
+        for group, size in enumerate(sizes):
+            places[group, :size] = np.flatnonzero(self._owners == group)
+        # Its directions were chosen on earlier rows, so each group faces only one test.
+        xp, critical = (
+            algebra.namespace(jax.tree.leaves(members)[0]),
+            _critical(sizes, _SINGLE_SIZE),
+        )
+        return Groups._make(map(xp.asarray, (places, self._owners, critical, critical)))
 
-    def span(self, members: Tree) -> Span:
-        return Span(jnp.asarray(self.index), self.model, members)
+    def subspace(self, members: Tree) -> Subspace:
+        return Subspace(self._index, members, self.layout)
 
-    def choose(
-        self, point: jax.Array, present: jax.Array, gradient: jax.Array
-    ) -> tuple[Tree, jax.Array, jax.Array]:
-        """Cuts each matrix to as many atoms as are `present`; the gradient suggests the others.
+    def choose(self, point: Array, active: Array, gradient: Array) -> tuple[Tree, Array, Array]:
+        """Truncates each matrix to its `active` rank. The gradient suggests the other directions.
 
-        Returns the members, which atoms are the point's, and the point.
+        Returns the members, which groups are active, and the truncated point.
         """
-        leaves, slopes = (jax.tree.leaves(_tree.split(x, self.model)) for x in (point, gradient))
-        members = {}
-        for place, shape in self.shapes.items():
-            left, values, right = jnp.linalg.svd(leaves[place].reshape(shape), full_matrices=False)
-            atoms = self.ranks[place]
-            kept = (jnp.arange(values.size) < jnp.sum(present[atoms])) & (values > 0)
-            left, right = (
-                left * _tree.like(kept, left)[None, :],
-                right * _tree.like(kept, left)[:, None],
-            )
-            leaves[place] = matmul(left * values[None, :], right)
-            rest = slopes[place].reshape(shape)
-            rest -= matmul(left, matmul(left.T, rest))
-            rest -= matmul(matmul(rest, right.T), right)
-            # Weights above 1 put the point's own atoms first, and in their order.
-            weights = jnp.linspace(3, 2, values.size, dtype=values.dtype)
-            guide = matmul(left * weights[None, :], right) + rest / _tree.nonzero(_tree.norm(rest))
-            members[place] = jnp.linalg.svd(guide)[::2]
-            present = present.at[atoms].set(kept[: atoms.stop - atoms.start])
-        return members, present, _tree.flatten(leaves)
+        backend, members = algebra.backend_of(point), {}
+        xp, leaves, gradients = backend.xp, self.layout.pieces(point), self.layout.pieces(gradient)
+        for place, shape in self._shapes.items():
+            left, values, right = xp.linalg.svd(leaves[place].reshape(shape), full_matrices=False)
+            ranks = self._ranks[place]
+            kept = (xp.arange(values.size) < active[ranks].sum()) & (values > 0)
+            left, right = left * kept, right * kept[:, None]
+            leaves[place] = left * values @ right
+            normal = xp.nan_to_num(gradients[place].reshape(shape), posinf=0, neginf=0)
+            normal = normal - left @ (left.T @ normal)
+            normal = normal - normal @ right.T @ right
+            # Weights above 1 put the point's own singular vectors first, and in their order.
+            guide = left * xp.linspace(3, 2, values.size) @ right
+            members[place] = tuple(xp.linalg.svd(guide + algebra.normalized(normal))[::2])
+            active = backend.put(active, ranks, kept[: ranks.stop - ranks.start])
+        return members, active, xp.concatenate([leaf.ravel() for leaf in leaves])
 
 
-WorkingSet = Dense | Masks | Tangents
+WorkingSet = Dense | Sparse | Tangent
 
 
-def for_structure(structure: Structure | None, model: Tree) -> WorkingSet | None:
-    """None for a user's own structure, whose atoms are not known one by one."""
+def for_structure(structure: Structure | None, layout: Layout) -> WorkingSet | None:
+    """None for a user's own structure, whose groups are not known one by one."""
     if structure is None:
-        return Dense(model)
+        return Dense(layout)
     if isinstance(structure, TopK | TopGroups):
-        return Masks(structure, model)
-    return Tangents(structure, model) if isinstance(structure, LowRank) else None
+        return Sparse(structure, layout)
+    return Tangent(structure, layout) if isinstance(structure, LowRank) else None

@@ -60,6 +60,12 @@ class Program:
         return jax.tree.unflatten(self.operations.output, outputs)
 
 
+@jax.jit
+def call(program: Program, *arguments: Tree) -> Tree:
+    """Compiled once for each trace."""
+    return program(*arguments)
+
+
 def _on_device(constant: Any) -> Any:
     if isinstance(constant, jax.Array):
         return constant
@@ -91,6 +97,8 @@ def _describe_jaxpr(jaxpr: Jaxpr, owner: Callable[..., Any]) -> Any:
         return (atom.aval, _digest(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     def options(step: Any) -> Any:
+        if step.primitive.name == "custom_vmap_call":  # Its rule must agree with its function.
+            return _describe(step.params["call"], owner)
         if step.primitive.name not in _CUSTOM_RULES:
             return _describe(sorted(step.params.items()), owner)
         # A custom derivative is not in the trace. Those of the libraries do not change, and any
