@@ -136,6 +136,22 @@ def test_rare_levels_beside_a_raw_column_near_the_error_of_an_exact_fit():
     assert errors[0] < 2 * errors[1]
 
 
+def test_a_table_whose_levels_are_all_rare_finds_its_scale():
+    truth = jax.random.normal(KEY, (5000,))
+
+    @jax.jit
+    def error(key):
+        def gradient(w, t):
+            keys = jax.random.split(jax.random.fold_in(key, t))
+            level = jax.random.randint(keys[0], (64,), 0, 5000)
+            return (0 * w).at[level].add((w - truth)[level] - jax.random.normal(keys[1], (64,)))
+
+        return jnp.mean((loop(sdgrad.auto_sge(), gradient, 0 * truth) - truth) ** 2)
+
+    # The levels' own means have the error 5000/(64·STEPS).
+    assert max(error(key) for key in jax.random.split(KEY, 4)) < 3 * 5000 / (64 * STEPS)
+
+
 def test_convergence_is_linear_without_noise_at_the_optimum():
     X, _, best = diabetes()
     assert np.max(np.abs(fit(0, X, X @ best) / best - 1)) < 1e-4

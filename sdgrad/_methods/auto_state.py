@@ -106,6 +106,7 @@ def pack(working: Working, stored: AutoSGEState) -> AutoSGEState:
             steps=jnp.full_like(method.weight, -VERSION),
             counted=method.unreviewed,
             levels=rule.total,
+            slopes=rule.credit,
         ),
         pace=stored.pace._replace(
             unit=rule.scale,
@@ -126,7 +127,7 @@ def pack(working: Working, stored: AutoSGEState) -> AutoSGEState:
 def unpack(stored: AutoSGEState) -> Working:
     noise, tallies, pace = stored.noise, stored.tallies, stored.pace
     sums = pace.rate, pace.alarm, pace.latest, noise.steps, tallies.levels, pace.recent
-    rest = pace.risen, pace.safe_rate, pace.unit, pace.span
+    rest = pace.risen, tallies.slopes, pace.safe_rate, pace.unit, pace.span
     rule = dog.State(noise.squares, noise.scales, stored.mean, *sums, *rest)
     counts = pace.weight, pace.least, tallies.counted, pace.unreadable
     method = adaptive.State(stored.inner.count, stored.inner.center, stored.average, *counts, rule)
@@ -151,6 +152,8 @@ def migrated(old: Working, pace: Pace, params: Tree) -> Working:
         count=(settled * _STAGES_IN_RUN * pace.length).astype(jnp.int32),
         average=average,
         weight=settled * pace.weight,
-        rule=fresh.rule._replace(radii=radii, ratio=1 - settled, peak=-settled),
+        rule=fresh.rule._replace(
+            radii=radii, ratio=1 - settled, peak=-settled, credit=(1 - settled) * dog.PATIENCE
+        ),
     )
     return Working(method, average, _tree.zeros(average))

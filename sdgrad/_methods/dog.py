@@ -43,6 +43,12 @@ MOST_GROWTH, DECAY = 2.0, 2.0
 # Radii also shrink as the gradients' size to this power, in full once the ratio is SLACK below 1.
 # Otherwise the step would stay at the edge of stability, where the noise feeds itself.
 FOLLOWING, SLACK = 1.5, 0.2
+# `_agreement` stops counting once its sum has fallen this far from its peak, as in a CUSUM test.
+PATIENCE = 3.0
+# It lets R grow only this fast, since an overshoot shows only when a coordinate is touched again.
+AGREED_GROWTH = 1.4
+# A gradient is sparse if it touches less than this share of the coordinates.
+SPARSE = 0.1
 # The unit u_i is ½ at this multiple of the typical gradient.
 OUTSIZED = 400.0
 # A squared gradient norm is clipped at this multiple of the whole window's sum. If recent ones are
@@ -75,6 +81,8 @@ class State(NamedTuple):
     """The mean of the recent squared gradient norms."""
     peak: jax.Array
     """The largest `recent` during the warm-up, or −1 after it."""
+    credit: jax.Array
+    """How much further the sum of `_agreement` may fall, or 0 once it has stopped counting."""
     lowest: jax.Array
     """The least `variance` so far, or 0."""
     scale: jax.Array
@@ -86,7 +94,9 @@ class State(NamedTuple):
 def init(params: Tree) -> State:
     dtype = _tree.wide_dtype(params)
     zeros = (_tree.zeros(params, real=True) for _ in range(2))
-    scalars = (jnp.full((), value, dtype) for value in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0, 0, 1, 1))
+    scalars = (
+        jnp.full((), value, dtype) for value in (FIRST_RADIUS, 1, 0, 0, 0, 0, 0, PATIENCE, 0, 1, 1)
+    )
     return State._make([*zeros, _tree.widen(params), *scalars])
 
 
@@ -173,6 +183,25 @@ def variance(state: State, moving: Callable[[Tree], Tree]) -> jax.Array:
     return _tree.total(moving(state.squares)) / jnp.maximum(state.window, 1)
 
 
+def _agreement(state: State, gradient: Tree, offset: Tree) -> jax.Array:
+    """How many coordinates the gradient moves away from the anchor, less those that it moves back.
+
+    One counts in full if it is already a radius away, and this gradient is most of its G. The
+    result is −∞ for a gradient that is not sparse.
+    """
+
+    def counts(g: jax.Array, squares: jax.Array, move: jax.Array) -> list[jax.Array]:
+        g, radius = _tree.scale(state.scale, g), _tree.scale(state.radius, units(state, squares))
+        g /= _tree.like(_root(squares + jnp.abs(g) ** 2), g)
+        back = jnp.real(jnp.conj(g) * move) / jnp.maximum(jnp.abs(move), radius)
+        touched = jnp.minimum(_tree.scale(state.window + 1, jnp.abs(g) ** 2), 1)
+        return [_tree.like(jnp.sum(term), state.radius) for term in (back, touched)]
+
+    leaves = map(jax.tree.leaves, (gradient, state.squares, offset))
+    back, touched = functools.reduce(_tree.add, map(counts, *leaves))
+    return jnp.where(touched < SPARSE * _tree.size(gradient), -back, -jnp.inf)
+
+
 def review(
     state: State,
     gradient: Tree,
@@ -229,6 +258,12 @@ def review(
     warming = (state.peak >= 0) & ~(_tree.dot(gradient, offset) > 0)
     peak = jnp.where(warming, jnp.maximum(state.peak, state.recent), -1)
     wanted = ratio * jnp.where(warming, 1 + state.recent / _tree.nonzero(peak), 1)
+    # Where most coordinates are waiting for their next row, their distances lag far behind R. So at
+    # first R also grows whenever those that are touched again want to go further.
+    agreement = _agreement(state, gradient, offset)
+    credit = jnp.where(state.credit > 0, jnp.clip(state.credit + agreement, 0, PATIENCE), 0)
+    agreed = jnp.minimum(1 + agreement, AGREED_GROWTH)
+    wanted = jnp.where(credit > 0, jnp.maximum(wanted, agreed), wanted)
     # If nothing has moved, the steps were lost in rounding.
     growth = jnp.where(travelled > 0, jnp.clip(wanted, decay, MOST_GROWTH), MOST_GROWTH)
     growth = jnp.where(measured & (steps > 0), growth, 1)
@@ -236,6 +271,7 @@ def review(
         anchor=anchor,
         radius=growth * state.radius,
         peak=peak,
+        credit=credit,
         lowest=lowest,
         ratio=jnp.where(measured, ratio, state.ratio),
         typical=jnp.where(measured, typical, 0),
