@@ -10,6 +10,7 @@ import pytest
 import sdgrad
 from sdgrad import Phase, Status, geometry, oracles, penalties, problems, sparsity
 from sdgrad._random import derive, normal
+from sdgrad._solvers import stream_check
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 KEYS = jax.random.split(jax.random.key(40_000), 5)
@@ -148,6 +149,24 @@ def test_stages_that_raise_the_loss_are_rejected_and_no_success():
     rejected = (history.phase != Phase.NONE) & ~history.accepted
     assert rejected.any() and np.all(np.abs(result.params - 1) <= 1) and not result.converged
     np.testing.assert_array_equal(history.metric[rejected], np.roll(history.metric, 1, 0)[rejected])
+
+
+def test_the_check_sees_an_error_along_the_move_and_knows_when_it_cannot_tell():
+    """Pairs of columns, correlated at 0.995, so that their differences are flat directions."""
+    flat = jnp.tile(jnp.array([1.0, -1.0]), 500)
+
+    @jax.jit
+    def passed(error, move, rows):
+        def gradient(index, points, weights):
+            noise = normal(derive(KEYS[0], index), (2, 500, 1), jnp.float32)
+            noise = (noise[0] + 0.05 * noise[1] * flat.reshape(500, 2)).ravel()
+            return sum(weights) * (noise + error * flat)
+
+        objective = stream_check.Objective(gradient, 1e-7, move=move * flat, rows=rows)
+        return stream_check.check(objective, 0 * flat, jnp.int32(64), 0.2, KEYS[1]).passed
+
+    assert passed(0.0, 1.0, 1e5) and passed(0.02, 0.0, 1e5)
+    assert not passed(0.02, 1.0, 1e5) and not passed(0.0, 1.0, 2000.0)
 
 
 def test_assess_needs_only_gradients():

@@ -12,6 +12,10 @@ of a fit to the rows that were used. With a structure the sum is over the answer
 With few coordinates the whole covariance is used, which is Hotelling's T² test. Otherwise the
 quantile has Satterthwaite's correction for correlation, and the answer fails where the noise is
 strongly correlated, since a flat direction could hide behind it.
+
+Flat directions also hide among small sets of correlated coordinates, so the residual is tested
+along the answer's recent move d as well. In any units, the squared t ratio of ⟨r, d⟩ is at most
+Hotelling's statistic, to which an allowed error adds `slack` for each degree of freedom.
 """
 
 from collections.abc import Callable
@@ -36,6 +40,9 @@ _REPLICATES = FEWEST_BATCHES // 2
 _HOTELLING_SIZE, _WANTED, _NEEDED = 512, 3, 1.5
 # tr(C²)/tr(C) of the noise's correlation matrix C may be this large. For white noise it is 1.
 _CONCENTRATION = 3.0
+# Where noise depends on the state, a bad point inflates its own variances: no error adds more than
+# 1 to the statistic for each row. A test that allows over this share of that tells nothing.
+_POWER = 0.1
 # The answer may be off by this many units in the last place.
 ROUNDING = 2.0
 # The sum of a gradient and its opposite subgradient is wrong by up to this many such units.
@@ -54,6 +61,10 @@ class Objective(NamedTuple):
     structure: Structure | None = None
     subgradient: Callable[[jax.Array, jax.Array], jax.Array] | None = None
     """From a point and steps: the subgradient at the point's prox."""
+    move: jax.Array | None = None
+    """The point less an earlier answer."""
+    rows: jax.Array | float = float("inf")
+    """In all the batches."""
 
 
 class Verdict(NamedTuple):
@@ -71,6 +82,8 @@ class _Moments(NamedTuple):
     """The sums of squared deviations, or for Hotelling's test of their products."""
     replicates: jax.Array
     rounding: jax.Array
+    move_scatter: jax.Array
+    """The sum of squared deviations of the derivative along the move."""
     failures: jax.Array
     """The batches whose gradient was not finite. Each counts as the mean so far."""
 
@@ -92,7 +105,12 @@ def chi_square_quantile(freedom: Any, deviations: float) -> Any:
 
 
 def _measure(
-    objective: Objective, point: jax.Array, batches: jax.Array, key: jax.Array, full: bool
+    objective: Objective,
+    point: jax.Array,
+    move: jax.Array,
+    batches: jax.Array,
+    key: jax.Array,
+    full: bool,
 ) -> tuple[_Moments, jax.Array]:
     """Welford's sums, and the gradients' scale by which they were divided to stay in range."""
     signs = jnp.sign(_random.normal(key, point.shape, point.dtype))
@@ -116,6 +134,7 @@ def _measure(
             sums.scatter + product,
             replicates,
             sums.rounding,
+            sums.move_scatter + _tree.dot(change, move) * _tree.dot(found - mean, move),
             sums.failures + _tree.like(~finite, index),
         )
         rounding = jnp.abs(found) * (ROUNDING * objective.resolution / share)
@@ -123,8 +142,9 @@ def _measure(
 
     zeros = jnp.zeros_like(point)
     scatter = jnp.outer(zeros, zeros) if full else zeros
-    empty = _Moments(zeros, scatter, jnp.tile(zeros, (_REPLICATES, 1)), zeros, 0 * batches)
-    return jax.lax.fori_loop(0, batches + 1, add, (empty, jnp.zeros((), point.dtype)))
+    replicates, zero = jnp.tile(zeros, (_REPLICATES, 1)), jnp.zeros((), point.dtype)
+    empty = _Moments(zeros, scatter, replicates, zeros, zero, 0 * batches)
+    return jax.lax.fori_loop(0, batches + 1, add, (empty, zero))
 
 
 def _hotelling(residual: jax.Array, covariance: jax.Array, count: jax.Array) -> jax.Array:
@@ -149,8 +169,15 @@ def check(
     structure, subgradient = objective.structure, objective.subgradient
     full = _uses_covariance(point.size, structure is None and subgradient is None)
     keys, count = [_random.derive(key, index) for index in range(2)], _tree.like(batches, point)
-    sums, scale = _measure(objective, point, batches, keys[0], full)
-    mean, scatter, draws, rounding, failures = sums
+    support = structure and structure.support(point, structure.level, structure.level, 0.0)
+
+    def restrict(vector: jax.Array) -> jax.Array:
+        return structure.restrict(support, vector) if structure else vector
+
+    move = jnp.zeros_like(point) if objective.move is None else restrict(objective.move)
+    move /= _tree.nonzero(_tree.largest(move))
+    sums, scale = _measure(objective, point, move, batches, keys[0], full)
+    mean, scatter, draws, rounding, move_scatter, failures = sums
     covariance = scatter * (1 + slack) / (count * (count - 1))
     variances = jnp.diag(covariance) if full else covariance
     deviations, draws = _tree.root(variances), draws * (_REPLICATES * (1 + slack)) ** 0.5 / count
@@ -158,7 +185,6 @@ def check(
     # The step is short enough that only the answer's own zeros and bounds act on it.
     reach = objective.resolution**0.5 * _tree.nonzero(_tree.largest(point))
     step = reach / _tree.nonzero(jnp.max(jnp.abs(mean) + deviations))
-    support = structure and structure.support(point, structure.level, structure.level, 0.0)
 
     def residual_of(gradient: jax.Array) -> jax.Array:
         if subgradient is None:
@@ -169,17 +195,14 @@ def check(
         lost = _CANCELLATION * jnp.finfo(point.dtype).eps * jnp.abs(gradient)
         return jnp.where(jnp.abs(residual) <= lost, 0, residual)
 
-    def restrict(vector: jax.Array) -> jax.Array:
-        return structure.restrict(support, vector) if structure else vector
-
     residuals = jax.lax.map(residual_of, jnp.concatenate([mean[None], mean[None] + draws]))
     residual, units = residuals[0], _tree.nonzero(deviations)[None]
     nulls = jax.lax.map(restrict, (residuals[1:] - residuals[:1]) / units)
     products = _tree.matmul(nulls, nulls.T)
     trace, noisy = jnp.trace(products), jnp.sum(variances > 0, dtype=point.dtype)
     freedom = noisy * trace / _tree.nonzero(jnp.sum((draws / units) ** 2))
+    signs = jnp.sign(_random.normal(keys[1], point.shape, point.dtype))
     if structure is not None:  # Too few draws fall in a small support to count it that way.
-        signs = jnp.sign(_random.normal(keys[1], point.shape, point.dtype))
         freedom = jnp.sum(restrict(jnp.where(variances > 0, signs, 0)) ** 2)
     overlap = (jnp.sum(products**2) - jnp.sum(jnp.diag(products) ** 2)) / (_REPLICATES - 1)
     concentration = jnp.maximum(freedom * _REPLICATES * overlap / _tree.nonzero(trace**2), 1)
@@ -200,6 +223,11 @@ def check(
         if full:
             exact = _hotelling(residual, covariance + jnp.diag(allowance**2), count)
             passed = jnp.where(count >= _NEEDED * point.size + _REPLICATES, exact, passed)
+        error = _tree.root(move_scatter / (count * (count - 1))) + _tree.norm(allowance * move)
+        limit = _tree.root((count - 1) * jnp.expm1(CRITICAL**2 / (count - 1.5)))  # Student's.
+        passed &= (
+            jnp.abs(_tree.dot(residual, move)) <= (limit + _tree.root(slack * freedom)) * error
+        )
         return passed & (largest_atom(structure, scores) <= outstanding) & informed
 
     # One probe may miss a coordinate's rounding by chance, so each gets at least the mean share.
@@ -208,4 +236,6 @@ def check(
     )
     rounding = jnp.maximum(rounding, shared * deviations)
     passed, rounded = jax.lax.map(passes, jnp.stack([0 * rounding, rounding]))
-    return Verdict(passed, passed | rounded, variances * count / (1 + slack) * scale**2)
+    size = freedom if structure is None else jnp.sum(restrict(signs) ** 2)
+    powerful = (1 + slack) * chi_square_quantile(size, CRITICAL) - size <= _POWER * objective.rows
+    return Verdict(passed & powerful, passed | rounded, variances * count / (1 + slack) * scale**2)

@@ -263,7 +263,8 @@ class Averager:
             rows = xp.where(last, usage.left(), _check_samples(self._problem, usage))
             rows = xp.minimum(rows, schedule.MOST_SAMPLES)
             slack = xp.minimum(CRITICAL * rows / (drawn / 2), 1)
-            verdict, spent = checker.check(usage, state.answer, rows, slack)
+            drift = average - stream.receive(rule.anchor)
+            verdict, spent = checker.check(usage, state.answer, rows, slack, drift)
             return *checker.status(verdict, move, error), spent
 
         settled = checker.is_still(move) | checker.meets_tol(error)

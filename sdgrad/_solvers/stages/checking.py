@@ -35,6 +35,7 @@ def _check(
     problem: Problem,
     drawn: Tally,
     point: Array,
+    move: Array,
     size: Array,
     batches: Array,
     slack: Array,
@@ -53,7 +54,7 @@ def _check(
 
     structure = problem.structure and FlatStructure(problem.structure, problem.model)
     parts = structure, subgradient if problem.has_term else None
-    objective = stream_check.Objective(gradient, problem.layout.eps, *parts)
+    objective = stream_check.Objective(gradient, problem.layout.eps, *parts, move, batches * size)
     return stream_check.check(objective, point, batches, slack, problem.key(drawn, 0))
 
 
@@ -62,16 +63,21 @@ class Checker:
         self._stream = stream
 
     def check(
-        self, usage: Usage, point: Array, samples: Array, slack: Array
+        self, usage: Usage, point: Array, samples: Array, slack: Array, move: Array | None = None
     ) -> tuple[Verdict, Usage]:
-        """On at most `samples` fresh rows. With too few the point fails."""
+        """On at most `samples` fresh rows. With too few the point fails.
+
+        Args:
+            move: the point less an earlier answer, if there is one.
+        """
         stream, xp, problem = self._stream, self._stream.xp, self._stream.problem
         samples = xp.minimum(samples, usage.left())
         size = schedule.whole_batch(samples / (wanted_batches(problem) + 1), problem.unit)
         batches = (samples // size - 1) // FEWEST_BATCHES * FEWEST_BATCHES
         enough = batches > 0
         batches = xp.where(enough, batches, -1)
-        found = stream.run(_check, usage.drawn, point, size, batches, slack)
+        move = xp.zeros_like(point) if move is None else move
+        found = stream.run(_check, usage.drawn, point, move, size, batches, slack)
         found = found._replace(passed=found.passed & enough, rounded=found.rounded & enough)
         return found, usage.spend((batches + 1) * size, batches + 1)
 
