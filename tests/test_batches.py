@@ -120,6 +120,18 @@ def test_sparse_batches_too_wide_to_be_made_dense_are_recovered():
     np.testing.assert_allclose(result.params[np.array([1, 4, 20])], exact, atol=0.01)
 
 
+def test_a_rare_feature_that_was_missed_is_no_success():
+    rows, width, random = 6000, 3000, np.random.default_rng(0)
+    shares = 1 / (np.arange(width) + 30)
+    columns = random.choice(width, 20 * rows, p=shares / shares.sum())
+    words = scipy.sparse.csr_array((np.ones(20 * rows), (np.repeat(np.arange(rows), 20), columns)))
+    support = np.sort(random.choice(width, 8, replace=False))
+    y = words[:, support] @ random.choice([-1.5, 1.5], 8) + 0.1 * random.normal(size=rows)
+    oracle, start = oracles.from_batches(squares, [(words, y)]), jnp.zeros(words.shape[1])
+    result = sdgrad.recover(oracle, start, sparsity.top_k(8), key=KEY, budget=rows)
+    assert not result.converged or np.flatnonzero(result.params).tolist() == support.tolist()
+
+
 def test_an_optimizer_gets_the_value_on_the_rows_of_its_gradient():
     found = solve(oracles.from_batches(squares, loader(500)), optax.polyak_sgd(1.0))
     wanted = descend(0, 500, lambda r, gradient: min(r @ r / 100 / (gradient @ gradient), 1))

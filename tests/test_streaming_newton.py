@@ -209,6 +209,21 @@ def test_a_loss_that_is_defined_again_compiles_nothing_and_sees_its_new_arrays(c
 
 
 @pytest.mark.usefixtures("quick_compile")
+def test_tied_coefficients_do_not_swap_back_and_forth():
+    """Six are equal, and there is room for three."""
+
+    def sample(key, size):
+        draws = normal(key, (size, 21), "float32")
+        return draws[:, 1:], draws[:, :7].sum(1)
+
+    oracle = oracles.from_loss(lambda x, rows: jnp.mean((rows[0] @ x - rows[1]) ** 2), sample)
+    for key in map(jax.random.key, range(4)):
+        result = sdgrad.recover(oracle, jnp.zeros(20), sparsity.top_k(3), key=key, budget=20_000)
+        np.testing.assert_allclose(np.sort(result.params[:6]), [0, 0, 0, 1, 1, 1], atol=0.05)
+        assert result.converged
+
+
+@pytest.mark.usefixtures("quick_compile")
 def test_calls_whose_rows_are_dependent_are_not_taken_for_corrupt():
     def sample(key, size):  # Every second call is shifted by 10.
         draws = normal(key, (size + 1,), "float32")

@@ -1,1 +1,1 @@
-"""Compiled runs: `solve`, trials, and what they share with the adaptive policy."""
+"""Compiled runs: `solve`, trials, and what they share with the solvers."""

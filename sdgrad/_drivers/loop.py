@@ -90,12 +90,12 @@ def _batch_loss(oracle: Oracle, key: jax.Array, size: Size, params: Tree) -> jax
     def both(point: Tree) -> tuple[jax.Array, Tree]:
         return scaled.gradient(key, [(jnp.ones((), _tree.wide_dtype(point)), point)], [1.0], size)
 
-    def with_slope(points: tuple[Tree], tangents: tuple[Tree]) -> tuple[jax.Array, jax.Array]:
+    def with_derivative(points: tuple[Tree], tangents: tuple[Tree]) -> tuple[jax.Array, jax.Array]:
         value, gradient = both(*points)
         return value, _tree.dot(gradient, *tangents)
 
     loss = jax.custom_jvp(lambda point: both(point)[0])
-    loss.defjvp(with_slope)
+    loss.defjvp(with_derivative)
     return loss(params)
 
 

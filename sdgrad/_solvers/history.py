@@ -42,7 +42,7 @@ class Stages(NamedTuple):
     """`metric(answer)` after the stage, or None."""
     phase: jax.Array
     learning_rate: jax.Array
-    """1/η, in the coordinates that the policy chose."""
+    """1/η, in the coordinates that the solver chose."""
     batch_size: jax.Array
     length: jax.Array
     accepted: jax.Array

@@ -74,8 +74,8 @@ class Factored:
         def add_microbatch(index: jax.Array, sums: Tree) -> Tree:
             rows, rest = batch(index)
             margins = [rows.times(each) for each in matrices]
-            slopes, direct = jax.grad(self.outer, (0, 1))(margins, shared, rest)
-            return [*map(rows.add_transposed, sums[0], slopes)], sums[1] + direct
+            derivatives, direct = jax.grad(self.outer, (0, 1))(margins, shared, rest)
+            return [*map(rows.add_transposed, sums[0], derivatives)], sums[1] + direct
 
         sums = jax.lax.fori_loop(0, count, add_microbatch, _tree.zeros((matrices, shared)))
         return _tree.conjugate(pull(sums)[0])

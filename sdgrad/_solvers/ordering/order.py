@@ -1,7 +1,7 @@
 """Catching a loader whose rows drift or are sorted, so that the answer fits only some of them.
 
-A streaming solver takes each batch for a fair sample, and discounts the past when it is not. So the
-answer is held against the whole stream, by the tests in `stability`. If the gradients are not
+A streaming solver takes each batch for a fair sample, and discounts earlier ones if it is not.
+So the answer is tested on the whole stream, as `stability` describes. If the gradients are not
 stable along the stream, a success stands only if the answer is optimal for all the rows together.
 
 The rows are gone by the time the answer is known, so each segment of the stream keeps a sample. A

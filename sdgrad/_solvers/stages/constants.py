@@ -61,7 +61,7 @@ class _Iteration(NamedTuple):
     """Probe 0 takes the gradient itself, and probe −1 takes G(x) − G(x)."""
     valid: Array
     direction: Array
-    slope: Array
+    gradient_size: Array
     """The size of one batch's gradient along Δ."""
     found: Constants
 
@@ -114,7 +114,7 @@ def estimate(
     backend, xp = stream.backend, stream.xp
 
     def probe(old: _Iteration) -> _Iteration:
-        number, found, slope = old.number, old.found, old.slope
+        number, found, gradient_size = old.number, old.found, old.gradient_size
         move, square = stream.run(
             _mirror_move, geometry, point, old.direction, found.radius, _MIRROR_STEPS
         )
@@ -126,16 +126,18 @@ def estimate(
         mean, noise = (first + second) / 2, first - second
         curvature, length = dot(mean, move), norm(move)
         if not shared:
-            apart = (number == 0) & (slope > norm(noise) / _RADIUS_RANGE)
+            apart = (number == 0) & (gradient_size > norm(noise) / _RADIUS_RANGE)
             found = found._replace(independent=found.independent | apart)
-            slope = xp.where(number < 0, norm(noise), slope)
+            gradient_size = xp.where(number < 0, norm(noise), gradient_size)
         stretch = xp.where(found.independent, xp.sqrt(size), 1)
-        slope = xp.where(
-            number == 1, stretch * abs(dot(old.direction, move / nonzero(length))), slope
+        gradient_size = xp.where(
+            number == 1, stretch * abs(dot(old.direction, move / nonzero(length))), gradient_size
         )
 
         # The probe's length, as a part of the distance over which the gradient vanishes.
-        share = xp.where(xp.isnan(curvature), np.inf, abs(curvature) / nonzero(slope * length))
+        share = xp.where(
+            xp.isnan(curvature), np.inf, abs(curvature) / nonzero(gradient_size * length)
+        )
         near = (share > 1 / _RADIUS_RANGE**2) & (share < _RADIUS_RANGE / 2)
         valid = (number > 0) & (curvature > 0) & (curvature < np.inf) & (square > 0)
         valid &= near | (number == MOST_PROBES - 1)
@@ -159,7 +161,7 @@ def estimate(
         )
         # A move out of the feasible set is no move, but the opposite one may be.
         direction = direction * xp.where((number > 0) & (length == 0), -1, 1)
-        return _Iteration(number + 1, old.valid + valid, direction, slope, found)
+        return _Iteration(number + 1, old.valid + valid, direction, gradient_size, found)
 
     count, zero = xp.zeros((), np.int32), xp.zeros(())
     first = count if shared else count - (known.smoothness == 0)

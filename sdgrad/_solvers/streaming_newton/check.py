@@ -57,15 +57,6 @@ class Innovation(NamedTuple):
     def transported(self, overlap: Array) -> "Innovation":
         return self._replace(total=self.total @ overlap)
 
-    def imputed(self, covariance: Array, seen: Array, eps: float) -> "Innovation":
-        """With each coefficient that was not `seen` set to its regression on the others.
-
-        The past predicts nothing of it, and a 0 would look odd beside a near copy of its column.
-        """
-        xp, whitening = algebra.namespace(seen), roots.whitening(covariance, seen, eps**_FLAT)
-        implied = covariance @ whitening @ (xp.where(seen, self.total, 0) @ whitening) @ covariance
-        return self._replace(total=xp.where(seen, self.total, implied))
-
 
 class ScoreTest(NamedTuple):
     """On the free coefficients of a surrogate."""

@@ -1,6 +1,6 @@
 """Damped proximal Newton iterations on a round's objective, ω·q(x) + ℓ(x) + w·h(x):
 
-    1. expand the batch's loss ℓ at x, and set the past's discount ω (`surrogate`);
+    1. expand the batch's loss ℓ at x, and set the surrogate's discount ω (`surrogate`);
     2. choose the support on the quadratic model (`selection`);
     3. minimise the model plus w·h on that support, for the direction d (`direction`);
     4. x ← x + t·d, with t from `line_search`, which also sets the `damping`.
@@ -39,8 +39,6 @@ _MOST_ITERATIONS = 50
 _SELECTING_ITERATIONS = 6
 # Damping gets this many iterations to fade, before the loss is taken to have kinks.
 _PATIENCE = 12
-# A guess at the Hessian is no use for whitening if the batch has this many times its curvature.
-_BAD_GUESS = 1e5
 
 
 class Fit(NamedTuple):
@@ -166,8 +164,12 @@ def minimize(objective: Objective, first: Fit, selects: Array) -> Fit:
 
     def advance(old: _Loop, model: Model, expansion: Expansion) -> _Loop:
         fit = old.fit
+
+        def select(support: Support | None) -> Support | None:
+            assert candidates is not None and support is not None
+            return selection.select(candidates, model, fit.point, support, eps)
+
         if candidates is not None:
-            select = lambda now: selection.select(candidates, model, fit.point, now, eps)  # noqa: E731
             due = selects & (old.steps < _SELECTING_ITERATIONS)
             fit = fit._replace(support=backend.when(due, select, fit.support))
         new, negligible = _step(objective, fit, model)
@@ -191,11 +193,8 @@ def minimize(objective: Objective, first: Fit, selects: Array) -> Fit:
         finite = algebra.is_finite(model.root, model.gradient)
         guess = Guess(model.root / xp.sqrt(model.weight * objective.batch.scale), model.touched)
         new = _Loop(backend.select(finite, fit, before), guess, old.steps, ~finite)
-        # Under a bad guess the first expansion has lost its flat directions, and only mends that.
-        bad = (past.rows == 0) | (
-            expansion.curvature > _BAD_GUESS * fit.batch.rows * len(fit.point)
-        )
-        usable = finite & ~(bad & (before.passes == first.passes))
+        # With no guess, the first expansion has lost its flat directions, and only gives one.
+        usable = finite & ((past.rows > 0) | (before.passes > 0))
         return backend.when(usable, lambda now: advance(now, model, expansion), new)
 
     row = past.hessian / xp.sqrt(xp.maximum(past.rows, 1))

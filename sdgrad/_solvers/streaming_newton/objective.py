@@ -2,8 +2,8 @@
 
     ω·q(x) + ℓ(x) + w·h(x),
 
-where q is the surrogate of the past, ω its discount, ℓ the new batch's loss, h the penalty or
-constraint, and w the number of rows in all, in the units of ℓ.
+where q is the surrogate of the earlier batches, ω its discount, ℓ the new batch's loss, h the
+penalty or constraint, and w the number of rows in all, in the units of ℓ.
 """
 
 from typing import NamedTuple

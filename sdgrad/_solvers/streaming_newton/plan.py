@@ -70,7 +70,7 @@ class Plan(NamedTuple):
         )
         if self.working_set.fixed:  # Nothing is lost by a large batch, so long as one follows it.
             wanted = xp.minimum(xp.maximum(budget / _ROUNDS, enough), budget / 2)
-        else:  # While each new coefficient discounts the past, batches stay small.
+        else:  # While each new coefficient discounts the surrogate, batches stay small.
             wanted = xp.maximum(xp.minimum(enough, budget / _ROUNDS), past_rows / 2)
             wanted = xp.maximum(wanted, xp.maximum(usage.samples / _ROUNDS, self.covering_rows))
         wanted = algebra.integer(xp.clip(wanted, PIECE, self.capacity)) // self.grain

@@ -20,7 +20,7 @@ from sdgrad._solvers.streaming_newton.working_set import Sparse, Tangent, Workin
 def renew(
     working_set: WorkingSet, old: Estimate, objective: Objective, fit: Fit
 ) -> tuple[Estimate, Array]:
-    """Also returns the largest χ² of a group that might yet improve a sparse answer."""
+    """Also returns by how much the best group outside a sparse answer's support is beyond doubt."""
     if isinstance(working_set, Sparse) and not working_set.fixed:
         return _swap(working_set, old, objective, fit)
     if isinstance(working_set, Tangent):
@@ -47,7 +47,8 @@ def _swap(
 
     # Against a full support, the groups in the working set have had their chance.
     rivals, full = working_set.by_group(statistics), old.active.sum() >= working_set.sparsity
-    strongest = stream.backend.put(rivals, old.members, rivals[old.members] * ~full).max()
+    rivals = stream.backend.put(rivals, old.members, rivals[old.members] * ~full)
+    surplus = rivals.max() - working_set.beyond_doubt
 
     significance = working_set.significance(statistics)
     members, active = working_set.choose(old.point, significance)
@@ -57,7 +58,7 @@ def _swap(
         regressions = wide @ (scores.cross[xp.minimum(index, size - 1)].T * (index < size))
         overlap = xp.where(kept.any(0), kept, regressions)
     past, innovation = old.past.transported(overlap), old.innovation.transported(kept)
-    return Estimate(old.point, members, active, past, innovation, outside), strongest
+    return Estimate(old.point, members, active, past, innovation, outside), surplus
 
 
 def _rotate(working_set: Tangent, old: Estimate, objective: Objective, fit: Fit) -> Estimate:

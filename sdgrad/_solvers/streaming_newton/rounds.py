@@ -43,9 +43,10 @@ def _with_batch(old: Estimate, objective: Objective, fit: Fit) -> Estimate:
     innovation = old.innovation.after(old.past, fit.first_gradient, fit.batch.rows)
     discounted = old.discounted(fit.discount)
     total = discounted.past.moved(fit.point - objective.origin).plus(fit.batch)
-    if fit.support is not None:
-        seen = objective.free(objective.first_support())
-        innovation = innovation.imputed(total.covariance, seen, objective.stream.kernel_eps)
+    # The surrogate predicts nothing of a coefficient that the last answer lacked.
+    innovation = innovation._replace(
+        total=innovation.total * objective.free(objective.first_support())
+    )
     return discounted._replace(
         point=objective.batch.subspace.lift(fit.point),
         active=fit.support and fit.support.active,
@@ -87,9 +88,9 @@ class Newton:
         )
         carried = estimate._replace(innovation=estimate.innovation.weighted(fit.discount))
         carried = carried.discounted(test.discount(estimate.innovation))
-        carried, strongest = renewal.renew(working_set, carried, objective, fit)
+        carried, surplus = renewal.renew(working_set, carried, objective, fit)
 
-        evidence = status.Evidence(objective, fit, estimate, test, excess, strongest)
+        evidence = status.Evidence(objective, fit, estimate, test, excess, surplus)
         left_out = old.left_out + batch.left_out
         report = status.report(evidence, carried.point, usage.samples, plan.population)
         report, failed = status.or_failure(report, old.report, fit, left_out, usage.samples)

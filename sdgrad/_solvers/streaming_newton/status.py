@@ -35,8 +35,8 @@ class Evidence(NamedTuple):
     """With the batch, and before its working set is renewed."""
     test: ScoreTest
     excess: Excess
-    strongest: Array
-    """The largest χ² outside the support."""
+    surplus: Array
+    """The largest χ² outside the support, less its critical value."""
 
     @property
     def optimism(self) -> Array:
@@ -71,10 +71,9 @@ class Evidence(NamedTuple):
         if candidates is None or support is None:
             return True
         # To matter, a group must cost more than all the noise does, and than the one it would oust.
-        bound = 2 * candidates.groups.critical.max() + candidates.sparsity
-        bound = bound + self.objective.stream.xp.where(self.full, support.weakest, 0)
+        bound = candidates.sparsity + self.objective.stream.xp.where(self.full, support.weakest, 0)
         # No fresh row has seen the groups of a swap, and one swap often opens the way to another.
-        return ((self.strongest <= bound) | (self.optimism <= self.fit.rounding)) & ~support.swapped
+        return ((self.surplus <= bound) | (self.optimism <= self.fit.rounding)) & ~support.swapped
 
     def is_determined(self) -> Array:
         sizes = map(roots.diagonal, self.estimate.past[:2])

@@ -60,10 +60,10 @@ class Surrogate(NamedTuple):
 def discount(
     past: Surrogate, batch: Surrogate, move: Array, dispersion: Array, free: Array
 ) -> Array:
-    """The weight for the past, once a new batch has taken the answer `move` away from its own.
+    """The surrogate's weight, once a new batch has taken the answer `move` away from its own.
 
     Let the squared move in the batch's Hessian, beyond what noise explains, be e times the
-    dispersion for each row. The past's residuals were then 1 + e times as large as today's, and its
+    dispersion for each row. The earlier residuals then had 1 + e times the variance, and their
     expansion has a bias of about e in each row's gradient. The weight is the inverse of the factor
     by which these raise the mean squared error of N rows on p `free` coefficients:
 

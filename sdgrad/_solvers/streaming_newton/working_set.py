@@ -36,6 +36,8 @@ _ALL_COORDINATES = 128
 _FAMILY_SIZE = 0.1
 # The size of the test of one group that was chosen on other rows.
 _SINGLE_SIZE = 0.01
+# The chance that any null group denies an answer its success, as in the check's other tests.
+_CHECK_SIZE = 0.001
 
 
 class Groups(NamedTuple):
@@ -140,6 +142,7 @@ class Sparse:
         )
         self.room = count if total <= _ALL_COORDINATES else min(self.sparsity + spare, count)
         self.size = self.exempt.size + int(np.sort(self._sizes, kind="stable")[-self.room :].sum())
+        self.beyond_doubt = float(_critical(np.array(self._width), _CHECK_SIZE / count))
         self.fixed, widths = self.room == count, np.arange(self._width + 1)
         self._critical = _critical(widths, _FAMILY_SIZE / count), _critical(widths, _SINGLE_SIZE)
 
