@@ -75,20 +75,26 @@ def lbfgs(loss, start, data, goal, most):
 
 
 def beside_lbfgs(name, loss, start, data, slack=None, repeats=7, peer_data=None):
-    """L-BFGS must come within `slack` of our objective: by default, 1e-5 of the first gap."""
+    """L-BFGS must come within `slack` of our objective: by default, the check's tolerance."""
     peer_data = jax.device_put(peer_data or data)
     params, seconds, text = ours(sdgrad.minimize, from_arrays(loss, data), start, repeats=repeats)
     least = float(loss(params, peer_data))
-    slack = slack or 1e-5 * (float(loss(start, peer_data)) - least)
-    lbfgs(loss, start, peer_data, least + slack, 1)[1].block_until_ready()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        found, steps = jax.block_until_ready(lbfgs(loss, start, peer_data, least + slack, 5000))
-        times.append(time.perf_counter() - began)
-    short = "" if loss(found, peer_data) <= least + 2 * slack else ", not there yet"
-    peer = f"`optax.lbfgs` {min(times):.3g} s, {int(steps)} steps{short}"
-    return name, text, peer, f"{seconds / min(times):.2f}"
+    first = float(loss(start, peer_data)) - least
+    lbfgs(loss, start, peer_data, least, 1)[1].block_until_ready()
+
+    def peer(slack):
+        times = []
+        for _ in range(repeats):
+            began = time.perf_counter()
+            found, steps = jax.block_until_ready(lbfgs(loss, start, peer_data, least + slack, 5000))
+            times.append(time.perf_counter() - began)
+        short = "" if loss(found, peer_data) <= least + 2 * slack else ", not there yet"
+        return min(times), f"{min(times):.3g} s, {int(steps)} steps{short}"
+
+    theirs, outcome = peer(slack or 1e-5 * min(first, least))
+    if not slack and least < first:
+        outcome += f"; to 10⁻⁵ of the first gap, {peer(1e-5 * first)[1]}"
+    return name, text, f"`optax.lbfgs` {outcome}", f"{seconds / theirs:.2f}"
 
 
 def fashion(folder, count):

@@ -1,6 +1,6 @@
 """Derivatives through the answer, and paths over a penalty's weight, beside their peers.
 
-    python benchmarks/derivatives.py [gradients] [paths]
+    python benchmarks/derivatives.py [accuracy] [gradients] [paths]
 
 Prints Markdown. Times are warm. `gradients` needs the packages jaxopt and optimistix, which are
 given the loosest tolerance at which their gradient is within 1e-3 of the exact one.
@@ -19,6 +19,7 @@ from arrays import SEED, warm
 from sklearn.linear_model import lasso_path
 
 import sdgrad
+from sdgrad import geometry, penalties, sparsity
 from sdgrad.oracles import from_arrays
 
 
@@ -71,6 +72,49 @@ def with_optimistix(tol, weights, train):
     return optimistix.minimise(lambda w, a: ridged(w, *a), *arguments, throw=False, **options).value
 
 
+def accuracy():
+    """Reverse mode in a weight or a radius t, against central differences in float64."""
+    ball = optax.projections.projection_l2_ball
+    calls = {
+        "Ridge": lambda t, n: {"penalty": penalties.l2(t)},
+        "Elastic net": lambda t, n: {"penalty": penalties.elastic_net(t, t)},
+        "Groups": lambda t, n: {"penalty": penalties.group(t, np.arange(n) // 2)},
+        "Non-negative lasso": lambda t, n: {
+            "penalty": penalties.l1(t),
+            "geometry": geometry.l1(lower=0),
+        },
+        "A ball": lambda t, n: {"geometry": geometry.euclidean(lambda w: ball(w, 50 * t))},
+        "`top_k` and a ridge": lambda t, n: {
+            "structure": sparsity.top_k(3),
+            "penalty": penalties.l2(t),
+        },
+    }
+
+    def score(t, call, data):
+        columns = data[0].shape[1]
+        options, start = call(t, columns), np.zeros(columns, data[0].dtype)
+        solver = sdgrad.recover if "structure" in options else sdgrad.minimize
+        tol = 1e-11 if isinstance(t, float) else None
+        return solver(from_arrays(entropy, data), start, tol=tol, **options).params[:3].sum()
+
+    def errors(call, columns):
+        random = np.random.default_rng(SEED)
+        X = correlated(random, 1000, columns)
+        data = X, np.float32(random.logistic(size=1000) < X[:, :3] @ [2, -1, 1])
+        single = float(jax.grad(score)(0.01, call, data))
+        with jax.enable_x64(True):
+            data = jax.tree.map(np.float64, data)
+            up, down = (float(score(0.01 + step, call, data)) for step in (1e-7, -1e-7))
+            double = float(jax.grad(score)(0.01, call, data))
+        return [abs(found / ((up - down) / 2e-7) - 1) for found in (single, double)]
+
+    print("| Logistic loss | 20 features: float32 | float64 | 400 features: float32 | float64 |")
+    print("|---|---|---|---|---|")
+    for name, call in calls.items():
+        cells = (f"{error:.0e}" for columns in (20, 400) for error in errors(call, columns))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 def gradients():
     print("| Rows x features | Package | Solve | Gradient | Ratio | Error | Temporary memory |")
     print("|---|---|---|---|---|---|---|")
@@ -100,11 +144,8 @@ def gradients():
                 warm(functools.partial(f, weights, *data), 7)[1] for f in (solve, both)
             )
             memory = both.memory_analysis().temp_size_in_bytes / 1e6
-            print(
-                f"| {rows:,} x {columns:,} | {name} | {1e3 * alone:.3g} ms "
-                f"| {1e3 * together:.3g} ms | {together / alone:.1f} | {error:.0e} | {memory:.2g} MB |",
-                flush=True,
-            )
+            times = f"{1e3 * alone:.3g} ms | {1e3 * together:.3g} ms | {together / alone:.1f}"
+            print(f"| {rows:,} x {columns:,} | {name} | {times} | {error:.0e} | {memory:.2g} MB |")
 
 
 def squares(w, batch):
@@ -146,7 +187,7 @@ def paths():
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (gradients, paths)}
+    tables = {table.__name__: table for table in (accuracy, gradients, paths)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     for name in parser.parse_args().tables or tables:

@@ -2,13 +2,16 @@
 
     python benchmarks/objectives.py [--runs 3000] [--first 10000] [--cache FOLDER]
 
-A seed picks a loss, a design, a penalty or constraint, and a size. Sizes lie on both sides of 256
-and 2,048 coefficients, where the solver changes its method. The figure is the gap over the first
-gap, both by CVXPY's own evaluation of the objective.
+A seed picks a loss, a design, a penalty or constraint, and a size. Sizes lie on both sides of 256,
+512 and 2,048 coefficients, where the solver changes its method. The figure is the gap over the
+first gap, both by CVXPY's own evaluation. A run that is cut off goes on from its cache.
 """
 
 import argparse
 import collections
+import functools
+import itertools
+import json
 import pathlib
 import warnings
 from typing import NamedTuple
@@ -25,10 +28,15 @@ import sdgrad
 
 ALLOWED_GAP = 1e-4
 # Rows, columns, and each size's share of the runs. The last two are sparse.
-SIZES = {(300, 4): 24, (500, 40): 36, (40, 60): 20, (700, 250): 6, (700, 262): 6, (120, 400): 6}
+SIZES = {(300, 4): 26, (200, 40): 36, (40, 60): 24, (400, 250): 4, (400, 262): 4, (100, 520): 4}
 SIZES |= {(3000, 2040): 1, (3000, 2100): 1}
 DESIGNS = ("plain", "scaled", "uncentred", "duplicated", "collinear", "correlated", "one-hot")
-TERMS = ("none", "ridge", "lasso", "elastic net", "group", "non-negative", "box", "simplex", "ball")
+PENALTIES = ("ridge", "lasso", "elastic net", "group", "non-negative lasso")
+TERMS = ("none", *PENALTIES, "non-negative", "box", "simplex", "ball", "l1 ball")
+# How X reaches the loss. An entrywise product hides the design matrix from the preconditioner.
+ROUTES = ("dense", "entrywise", "chunked", "sparse")
+# One run in this many is under `jit`, for which each compiles anew.
+JITTED = 500
 EXEMPT, GROUP, RIDGE, QUANTILE = {"b": True, "w": False}, 2, 3.0, 0.8
 entropy = optax.sigmoid_binary_cross_entropy
 
@@ -104,6 +112,8 @@ class Case(NamedTuple):
     loss: str
     design: str
     term: str
+    route: str
+    jitted: bool
     X: np.ndarray
     y: np.ndarray
     weights: np.ndarray
@@ -111,7 +121,8 @@ class Case(NamedTuple):
     """The penalty's weight, or the constraint's radius."""
 
     def __str__(self):
-        return f"{self.loss}, {self.design} {self.X.shape}, {self.term}"
+        how = self.route + " under jit" * self.jitted
+        return f"{self.loss}, {self.design} {self.X.shape}, {self.term}, {how}"
 
 
 def features(design, random, rows, columns):
@@ -135,13 +146,19 @@ def features(design, random, rows, columns):
     return X.astype(np.float32)
 
 
+def program(random):
+    """The places of a size and a loss, which decide what is compiled."""
+    shares = np.array(list(SIZES.values()))
+    return random.choice(len(SIZES), p=shares / shares.sum()), random.integers(len(LOSSES))
+
+
 def draw(seed):
     random = np.random.default_rng(seed)
-    loss, design, term = (
-        list(names)[random.integers(len(names))] for names in (LOSSES, DESIGNS, TERMS)
-    )
-    shares = np.array(list(SIZES.values()))
-    rows, columns = list(SIZES)[random.choice(len(SIZES), p=shares / shares.sum())]
+    size, form = program(random)
+    (rows, columns), loss = list(SIZES)[size], list(LOSSES)[form]
+    design, term = (names[random.integers(len(names))] for names in (DESIGNS, TERMS))
+    # As in a Latin square, every loss and every size meets every route, in few programs.
+    route = "sparse" if columns > 2000 else ROUTES[(size + form) % len(ROUTES)]
     X = features(design, random, rows, columns)
     spreads = np.where(X.std(0) > 0, X.std(0), 1)
     truth = random.normal(size=columns) * (random.random(columns) < max(0.2, 3 / columns)) / spreads
@@ -154,10 +171,13 @@ def draw(seed):
     }[LOSSES[loss][0]]().astype(np.float32)
     weights = random.lognormal(size=rows).astype(np.float32)
     strength = 10 ** random.uniform(-0.5, 0.5)
-    if term in ("ridge", "lasso", "elastic net", "group"):
+    if term == "l1 ball":  # Each radius of this geometry is compiled anew.
+        strength = 1.0
+    if term in PENALTIES:
         typical = np.median(np.abs((X - X.mean(0)).T @ (y - y.mean()))) / rows
         strength = typical * 10 ** random.uniform(-1.5, 0.7) * (rows if "summed" in loss else 1)
-    return Case(loss, design, term, X, y, weights, float(np.float32(strength)))
+    jitted = seed % JITTED == JITTED - 1
+    return Case(loss, design, term, route, jitted, X, y, weights, float(np.float32(strength)))
 
 
 def fit(case):
@@ -165,32 +185,42 @@ def fit(case):
     columns, strength, form = case.X.shape[1], case.strength, LOSSES[case.loss][1]
 
     def loss(params, batch):
-        return form(batch[0] @ params["w"] + params["b"], *batch[1:], params["w"])
+        X, w = batch[0], params["w"]
+        margins = jnp.sum(X * w[None], 1) if case.route == "entrywise" else X @ w
+        return form(margins + params["b"], *batch[1:], w)
 
     def projected(projection):
         return sdgrad.geometry.euclidean(lambda x: x | {"w": projection(x["w"], radius)})
 
     radius, penalties = jnp.asarray(strength), sdgrad.penalties
     labels = {"b": None, "w": np.arange(columns) // GROUP}
+    positive = {"geometry": sdgrad.geometry.l1(lower={"b": -np.inf, "w": 0})}
     options = {
         "none": lambda: {},
-        "ridge": lambda: {"penalty": penalties.elastic_net(0.0, strength, exempt=EXEMPT)},
+        "ridge": lambda: {"penalty": penalties.l2(strength, exempt=EXEMPT)},
         "lasso": lambda: {"penalty": penalties.l1(strength, exempt=EXEMPT)},
         "elastic net": lambda: {"penalty": penalties.elastic_net(strength, strength)},
         "group": lambda: {"penalty": penalties.group(strength, labels, exempt=EXEMPT)},
-        "non-negative": lambda: {"geometry": sdgrad.geometry.l1(lower={"b": -np.inf, "w": 0})},
+        "non-negative lasso": lambda: positive | {"penalty": penalties.l1(strength, exempt=EXEMPT)},
+        "non-negative": lambda: positive,
         "box": lambda: {"geometry": sdgrad.geometry.l1(lower=-strength / 8, upper=strength / 4)},
         "simplex": lambda: {"geometry": projected(optax.projections.projection_simplex)},
         "ball": lambda: {"geometry": projected(optax.projections.projection_l2_ball)},
+        "l1 ball": lambda: {"geometry": sdgrad.geometry.l1(radius=strength)},
     }[case.term]()
     # The simplex's start leaves the margins small enough for an exponential.
     start = {"b": np.float32(0), "w": np.zeros(columns, np.float32)}
     if case.term == "simplex":
         start["w"][np.argmin(np.abs(case.X).max(0))] = strength
         start["b"] = -np.mean(case.X @ start["w"])
-    X = scipy.sparse.csr_array(case.X) if columns > 2000 else case.X
-    oracle = sdgrad.oracles.from_arrays(loss, (X, case.y, case.weights))
-    return sdgrad.minimize(oracle, start, **options), start
+    X = scipy.sparse.csr_array(case.X) if case.route == "sparse" else case.X
+    chunk = len(case.y) // 3 if case.route == "chunked" else None
+    oracle = sdgrad.oracles.from_arrays(loss, (X, case.y, case.weights), microbatch=chunk)
+
+    def solve(oracle, start):
+        return sdgrad.minimize(oracle, start, **options)
+
+    return (jax.jit(solve) if case.jitted else solve)(oracle, start), start
 
 
 class Judge:
@@ -208,14 +238,17 @@ class Judge:
         penalty = {
             "ridge": cp.sum_squares(w) / 2,
             "lasso": cp.norm1(w),
+            "non-negative lasso": cp.norm1(w),
             "elastic net": cp.norm1(both) + cp.sum_squares(both) / 2,
             "group": cp.sum(cp.norm(groups, 2, axis=1)),
         }.get(case.term, 0)
         self.constraints = {
+            "non-negative lasso": [self.slopes >= 0],
             "non-negative": [self.slopes >= 0],
             "box": [both >= -strength / 8, both <= strength / 4],
             "simplex": [self.slopes >= 0, cp.sum(w) == strength],
             "ball": [cp.norm2(w) <= strength],
+            "l1 ball": [cp.norm1(both) <= strength],
         }.get(case.term, [])
         self.objective = LOSSES[case.loss][2](z, y, weights, w) + strength * penalty
 
@@ -241,40 +274,47 @@ class Judge:
         return np.nan
 
 
-def run(seed, cache=None):
-    """The case, the result, and its gap over the first gap, or infinity if it is infeasible."""
-    case = draw(seed)
-    judge, (result, start), path = Judge(case), fit(case), cache and cache / f"{seed}.txt"
-    least = float(path.read_text()) if path and path.exists() else judge.least()
+def remembered(path, compute):
+    """`compute()`, kept as JSON at the path if there is one."""
+    if path and path.exists():
+        return json.loads(path.read_text())
+    found = compute()
     if path:
-        path.write_text(repr(least))
+        path.write_text(json.dumps(found))
+    return found
+
+
+def run(seed, cache=None):
+    """The case, its status, and its gap over the first gap, or infinity if it is infeasible."""
+    case = draw(seed)
+    judge, (result, start) = Judge(case), fit(case)
+    least = remembered(cache and cache / f"{seed}.optimum", judge.least)
     (first, _), (last, violation) = judge.at(start), judge.at(result.params)
-    feasible = violation <= 1e-5 * case.strength
-    return (
-        case,
-        result,
-        (last - least) / max(first - least, 1e-6 * abs(first)) if feasible else np.inf,
-    )
+    gap = (last - least) / max(first - least, 1e-6 * abs(first))
+    return str(case), int(result.status), gap if violation <= 1e-5 * case.strength else np.inf
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=3000)
     parser.add_argument("--first", type=int, default=10_000, help="the first seed")
-    parser.add_argument("--cache", type=pathlib.Path, help="keeps CVXPY's optima between runs")
+    parser.add_argument("--cache", type=pathlib.Path, help="keeps the optima and the outcomes")
     arguments, counts, worst = parser.parse_args(), collections.Counter(), 0.0
-    if arguments.cache:
-        arguments.cache.mkdir(exist_ok=True)
-    for seed in range(arguments.first, arguments.first + arguments.runs):
-        case, result, gap = run(seed, arguments.cache)
-        success = bool(result.converged)
-        wrong = success and gap > ALLOWED_GAP
-        counts.update(runs=1, successes=success, wrong=wrong, unjudged=bool(np.isnan(gap)))
-        worst = max(worst, gap) if success else worst
-        if wrong or not success:
-            print(
-                f"{seed}: {case}: {sdgrad.Status(int(result.status)).name}, {gap:.1e}", flush=True
-            )
+    cache, seeds = arguments.cache, range(arguments.first, arguments.first + arguments.runs)
+    if cache:
+        cache.mkdir(exist_ok=True)
+    programs = {seed: program(np.random.default_rng(seed)) for seed in seeds}
+    for _, alike in itertools.groupby(sorted(seeds, key=programs.get), lambda s: programs[s][0]):
+        jax.clear_caches()  # A process can hold only so many compiled programs.
+        for seed in alike:
+            path = cache and cache / f"{seed}.outcome"
+            case, status, gap = remembered(path, functools.partial(run, seed, cache))
+            success = status in (sdgrad.Status.NOISE_FLOOR, sdgrad.Status.TOLERANCE)
+            wrong = success and gap > ALLOWED_GAP
+            counts.update(runs=1, successes=success, wrong=wrong, unjudged=bool(np.isnan(gap)))
+            worst = max(worst, gap) if success else worst
+            if wrong or not success:
+                print(f"{seed}: {case}: {sdgrad.Status(status).name}, {gap:.1e}", flush=True)
     print(dict(counts), f"largest gap of a success: {worst:.1e}")
 
 
