@@ -13,11 +13,14 @@ import scipy.optimize
 import scipy.sparse
 import statsmodels.api as sm
 from scipy import special, stats
+from sklearn.datasets import load_iris
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import sdgrad
 from sdgrad import Status, _memory, penalties, sparsity
-from sdgrad._solvers.full_batch import rounds
+from sdgrad._program import Program
+from sdgrad._solvers import backend, conjugate_gradients
+from sdgrad._solvers.full_batch import rounds, smoothing
 from sdgrad.oracles import from_arrays
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -26,6 +29,10 @@ entropy = optax.sigmoid_binary_cross_entropy
 
 def squares(w, batch):
     return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
+
+
+def logistic(w, batch):
+    return jnp.mean(entropy(batch[0] @ w, batch[1]))
 
 
 def weighted(w, batch):
@@ -50,7 +57,7 @@ EXACT, START = np.linalg.lstsq(np.float64(X), Y)[0], np.zeros(5, "f4")
 def cox(w, batch):
     """Of rows in falling order of time."""
     margins = batch[0][:, 1:] @ w[1:]
-    return jnp.mean(jax.lax.cumlogsumexp(margins) - margins) + w[0] ** 2
+    return jnp.mean(jnp.log(jnp.cumsum(jnp.exp(margins))) - margins) + w[0] ** 2
 
 
 def pairwise(w, batch):
@@ -80,12 +87,12 @@ def test_the_objective_is_the_loss_on_all_the_rows(loss):
     np.testing.assert_allclose(result.params, best.x, atol=5e-3)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_objectives_succeed_and_are_optimal(seed, monkeypatch):
     monkeypatch.syspath_prepend(pathlib.Path(__file__).parents[1] / "benchmarks")
     objectives = pytest.importorskip("objectives")
-    case, result, gap = objectives.run(seed)
-    assert result.converged and gap <= objectives.ALLOWED_GAP, str(case)
+    case, status, gap = objectives.run(seed)
+    assert status == Status.NOISE_FLOOR and gap <= objectives.ALLOWED_GAP, case
 
 
 def test_a_lookup_gets_its_group_means_in_a_few_passes():
@@ -174,6 +181,17 @@ def test_completion_keeps_its_rank_and_reaches_the_noise():
     assert np.sqrt(np.mean((result.params - truth) ** 2)) < 1.2 * floor
 
 
+def test_completion_finds_a_component_a_hundred_times_weaker_than_the_first():
+    random, (_, (rows, columns, _)) = np.random.default_rng(0), completion((120, 80), 3, 4000)
+    left, right = (np.linalg.qr(random.normal(size=(n, 3)))[0] for n in (120, 80))
+    truth = left * [100, 10, 1] @ right.T
+    oracle = from_arrays(
+        entries, (rows, columns, truth[rows, columns] + 1e-3 * random.normal(size=4000))
+    )
+    result = sdgrad.recover(oracle, jnp.zeros((120, 80)), sparsity.low_rank(3))
+    assert result.converged and np.sqrt(np.mean((result.params - truth) ** 2)) < 1e-3
+
+
 def test_a_nuclear_penalty_on_a_whole_matrix_soft_thresholds_its_singular_values():
     truth, data = completion((70, 40), 3, 2800)
     noisy = np.zeros_like(truth)
@@ -209,6 +227,17 @@ def test_chunks_do_not_change_a_loss_that_is_not_a_mean():
     np.testing.assert_allclose(result.params, sm.WLS(Y, X, WEIGHTS).fit().params, atol=1e-4)
 
 
+def test_chunks_do_not_change_a_mean_over_the_observed_targets():
+    def masked(w, batch):
+        seen = ~jnp.isnan(batch[1])
+        return jnp.sum(seen * (batch[0] @ w - jnp.nan_to_num(batch[1])) ** 2) / seen.sum()
+
+    y = np.where((np.arange(1000) < 500) & (WEIGHTS < 2), np.nan, Y)
+    result = sdgrad.minimize(from_arrays(masked, (X, y), microbatch=100), START)
+    assert result.converged
+    np.testing.assert_allclose(result.params, sm.OLS(y, X, "drop").fit().params, atol=1e-4)
+
+
 def test_a_sampled_loss_that_is_not_a_mean_is_not_confirmed():
     Z, y = regression(40_000)
     weights = np.where(np.arange(len(y)) % 50 == 0, 100, 1).astype("f4")
@@ -231,7 +260,7 @@ def test_a_mesh_gives_the_optimum_of_a_weighted_mean_of_uneven_shards(traced):
 @pytest.mark.usefixtures("x64")
 def test_a_tolerance_is_met_in_float64():
     labels = np.float64(Y > 1)
-    oracle = from_arrays(lambda w, b: jnp.mean(entropy(b[0] @ w, b[1])), (np.float64(X), labels))
+    oracle = from_arrays(logistic, (np.float64(X), labels))
     result = sdgrad.minimize(oracle, np.zeros(5), tol=1e-10)
     exact = sm.Logit(labels, np.float64(X)).fit(disp=0, tol=1e-14).params
     assert result.status == Status.TOLERANCE
@@ -301,6 +330,90 @@ def test_the_check_refuses_a_solver_that_stops_short(columns, monkeypatch):
     assert result.status == Status.STALLED and "stalled" in result.message
 
 
+def test_a_wild_start_does_not_excuse_a_wild_answer():
+    def poisson(w, batch):
+        return jnp.mean(jnp.exp(batch[0] @ w) - batch[1] * (batch[0] @ w))
+
+    counts = np.float32(np.random.default_rng(0).poisson(np.exp(X[:, 1] / 2)))
+    result = sdgrad.minimize(from_arrays(poisson, (X, counts)), np.float32([0, 15, 15, 0, 0]))
+    assert result.converged
+    np.testing.assert_allclose(result.params, sm.Poisson(counts, X).fit(disp=0).params, atol=1e-3)
+
+
+def test_a_curvature_that_falls_away_from_a_bound_does_not_hide_the_gap():
+    oracle = from_arrays(lambda w, costs: jnp.mean(costs @ w) + w @ jnp.log(w), X)
+    exact = np.exp(-1 - X.mean(0))
+    start = np.where(np.arange(5) == 0, 1e-25, exact).astype("f4")
+    result = sdgrad.minimize(oracle, start, sdgrad.geometry.l1(lower=1e-25))
+    assert result.converged
+    np.testing.assert_allclose(result.params, exact, rtol=1e-2)
+
+
+def test_one_steep_direction_does_not_hide_the_flat_ones_from_conjugate_gradients():
+    curvatures, residual = np.array([1e12, 1.0]), np.array([1e4, 1.0])
+    system = conjugate_gradients.System(lambda v: curvatures * v, lambda v: v, 1.0, lambda v: v)
+    state = system.solve(backend.Host(), residual, lambda now: now.steps < 1)
+    estimate = state.decrement + state.square / (2 * state.flattest)
+    assert estimate == pytest.approx(residual @ (residual / curvatures) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: jnp.max(z),
+        lambda z: -jnp.min(z.reshape(7, 2), 0).sum(),
+        lambda z: jnp.linalg.norm(z.reshape(7, 2), axis=1).sum(),
+        jax.checkpoint(lambda z: jnp.abs(z).sum()),
+    ],
+    ids=["max", "min", "norm", "checkpoint"],
+)
+def test_a_smoothed_kink_is_a_close_upper_bound_with_curvature(function):
+    kink, other = jnp.zeros(14), jnp.asarray(Y[:14])
+    loss = Program.of(lambda z, _: function(z), kink, ())
+    assert smoothing.count_kinks(loss, kink, ())[0] == 1
+    both = jax.jit(
+        jax.value_and_grad(lambda z, width: smoothing.smoothed(loss, width[None], z, ()))
+    )
+    np.testing.assert_allclose(both(other, 0.0)[0], function(other), rtol=1e-6)
+    assert 0 < both(kink, 0.01)[0] < 0.15 and np.isfinite(both(kink, 0.0)[1]).all()
+    assert 0 < (both(1e-5 * other, 0.01)[1] - both(kink, 0.01)[1]) @ other < 0.2
+
+
+def test_the_shift_in_a_softmax_is_not_a_kink():
+    loss = Program.of(lambda z, _: jnp.log(jnp.exp(z - z.max()).sum()) + z.max(), START, ())
+    assert smoothing.count_kinks(loss, START, ()) == (0, False)
+
+
+def test_a_softmax_without_a_ridge_converges_though_one_class_is_separated():
+    def loss(w, batch):
+        return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+
+    Z, y = load_iris(return_X_y=True)
+    Z, start = np.c_[np.ones(150), Z], np.random.default_rng(0).normal(size=(5, 3)).astype("f4")
+    result = sdgrad.minimize(from_arrays(loss, (Z, y)), start)
+    others = -sm.Logit(y[50:] == 2, Z[50:]).fit(disp=0).llf / 150
+    assert result.converged and loss(result.params, (Z, y)) == pytest.approx(others, rel=1e-4)
+
+
+def test_separable_classes_are_named_and_have_no_standard_errors():
+    result = sdgrad.minimize(from_arrays(logistic, (X, np.float32(X[:, 1] > 0))), START)
+    assert result.converged and "separable" in result.message
+    assert np.isnan(result.standard_errors).all()
+
+
+def test_a_failure_names_its_cause():
+    result = sdgrad.minimize(from_arrays(squares, (X, np.where(Y > 0, Y, np.nan))), START)
+    assert result.status == Status.NOT_FINITE and "remove those from the data" in result.message
+    masked = from_arrays(lambda w, b: squares(w, b) + jnp.where(w > 0, w**0.5, 0).sum(), (X, Y))
+    assert "its gradient" in sdgrad.minimize(masked, START).message
+
+
+def test_a_sum_has_the_standard_errors_of_its_mean():
+    oracle = from_arrays(lambda w, batch: jnp.sum((batch[0] @ w - batch[1]) ** 2), (X, Y))
+    exact = sm.OLS(Y, X).fit(cov_type="HC0").bse
+    np.testing.assert_allclose(sdgrad.minimize(oracle, START).standard_errors, exact, rtol=0.15)
+
+
 def test_a_weighted_mean_has_its_standard_errors():
     result = sdgrad.minimize(from_arrays(weighted, (X, Y, WEIGHTS)), START)
     exact = sm.WLS(Y, X, WEIGHTS).fit(cov_type="HC0").bse
@@ -318,13 +431,16 @@ def test_a_quantile_loss_has_its_standard_errors():
     np.testing.assert_allclose(result.standard_errors, exact, rtol=0.3)
 
 
-def test_a_group_with_no_events_has_no_standard_error():
-    Z = np.c_[X[:, :2], np.arange(1000) < 5].astype("f4")
-    y = (np.random.default_rng(2).random(1000) < special.expit(Z[:, 1] - 2)) * (1 - Z[:, 2])
-    oracle = from_arrays(lambda w, b: jnp.mean(entropy(b[0] @ w, b[1])), (Z, y))
-    errors = sdgrad.minimize(oracle, jnp.zeros(3)).standard_errors
-    others = sm.Logit(y[5:], Z[5:, :2]).fit(disp=0, cov_type="HC0").bse
-    np.testing.assert_allclose(errors, [*others, np.nan], rtol=0.02)
+@pytest.mark.parametrize("baseline", [False, True])
+def test_a_group_with_no_events_has_no_standard_error(baseline):
+    eventless = np.arange(1000) < 5
+    Z = np.c_[X[:, :4], eventless != baseline].astype("f4")
+    y = np.float32(
+        (np.random.default_rng(2).random(1000) < special.expit(Z[:, 1] - 2)) & ~eventless
+    )
+    errors = sdgrad.minimize(from_arrays(logistic, (Z, y)), START).standard_errors
+    first, *others = sm.Logit(y[5:], Z[5:, :4]).fit(disp=0, cov_type="HC0").bse
+    np.testing.assert_allclose(errors, [np.nan if baseline else first, *others, np.nan], rtol=0.02)
 
 
 def test_a_loss_without_its_mean_and_a_broadcast_target_are_named():

@@ -67,7 +67,8 @@ def test_vmap_gives_a_path_of_logistic_fits_on_raw_units():
     for weight, b, w in zip(weights, *jax.device_get(list(path.params.values())), strict=True):
         residuals = 1 / (1 + np.exp(-(X @ w + b))) - y
         slopes = (X - X.mean(0)).T @ residuals / len(X)
-        np.testing.assert_allclose(slopes[w != 0], -weight * np.sign(w[w != 0]), rtol=0.02)
+        rounding = 2 * np.finfo("f4").eps * X.std(0)  # The areas' deviations are in the hundreds.
+        assert np.all((abs(slopes + weight * np.sign(w)) <= 0.01 * weight + rounding)[w != 0])
         assert np.all(np.abs(slopes[w == 0]) <= weight) and abs(residuals.mean()) < 1e-4
 
 

@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     FINISHED = 0
     """`solve` spent its budget."""
     NOISE_FLOOR = 1
-    """Fresh rows cannot tell the answer from the optimum, or only rounding separates the two."""
+    """Fresh rows cannot tell the answer from the optimum. On arrays, its gap is negligible."""
     TOLERANCE = 2
     """The estimated error is within `tol`."""
     STILL_CONVERGING = 3
@@ -93,9 +93,11 @@ class Result(_Fields):
             All are NaN after a failure, with `refine=False`, with a geometry or structure of your
             own, and with over 2,048 free coefficients (512 under `jit` with a penalty or bounds).
             So they are on a stream that offers only `gradient` or is not a mean, and on arrays if
-            the run stalled or the loss takes no other number of rows. One is NaN where the data do
-            not determine it, as with collinear columns, and on arrays where the loss falls for ever
-            along it, as for a group with no events.
+            the run stalled, if the loss takes no other number of rows, with a projection or a
+            nuclear penalty on over 2,048 entries, and with a low rank whose factors' entries times
+            the matrix's exceed 2²⁴. One is NaN where the data do not determine it, as with
+            collinear columns, and on arrays where the loss falls for ever along it, as for a group
+            with no events or separable classes.
     """
 
     _errors: Tree = None

@@ -9,7 +9,9 @@ Here r is the gradient plus a subgradient of the penalty, and the last part is f
 kinks were smoothed. See Boyd and Vandenberghe, "Convex optimization", section 9.5. H⁻¹r comes from
 a fresh Hessian, or from conjugate gradients. A solver only lends its preconditioner.
 
-The answer passes if it is feasible, is no worse than the start, and has a gap within `tolerance`.
+The answer passes if it is feasible, is no worse than the start, has a gap within `tolerance`, and
+is not refuted by a plain gradient step, which uses no curvature. Where classes are separable there
+is no minimum, and an answer passes once the loss has vanished.
 """
 
 from collections.abc import Callable
@@ -23,6 +25,7 @@ from sdgrad._solvers.backend import Array
 from sdgrad._solvers.full_batch.curvature import Curvature, Face, measure_accurately
 from sdgrad._solvers.full_batch.preconditioner import Scaling
 from sdgrad._solvers.full_batch.problem import Point, Problem
+from sdgrad._solvers.full_batch.terms import Smooth
 
 # The gap may be this part of the decrease from the start, and of the objective F.
 RELATIVE_GAP = 1e-5
@@ -31,12 +34,16 @@ RELATIVE_GAP = 1e-5
 _NOISE_SHARE, _MOST_RELAXATION = 1e-3, 10
 # Rounding the loss, or the answer, is forgiven up to this many units in the last place.
 _ROUNDING = 4
-# But rounding the answer may not cost more than this part of its own effect, ½·xᵀHx.
+# But rounding the answer may not cost more than this part of its own effect, f(0) − f(x).
 _LARGEST_ROUNDING = 1e-6
 # Smoothing over this many rounding errors is forgiven, up to this part of the decrease.
 _NARROWEST, _LARGEST_SMOOTHING = 400, 5e-5
 # Curvature that has not been measured is taken to be this much flatter than any that has.
 _UNSEEN_FLATNESS = 1e-2
+# A loss has vanished if it is below this part of its value at the origin, even in float32.
+_VANISHED = 1e-6
+# The step that tries to refute an answer is so long that its slope promises this many tolerances.
+_PROMISE = 4
 # `tol` is met if this many times the estimated error is within it.
 _TOLERANCE_MARGIN = 2
 
@@ -57,6 +64,8 @@ class Verdict(NamedTuple):
     smoothing: Array
     """The part of the gap that is due to smoothing."""
     tolerance: Array
+    vanished: Array = False
+    """Whether the loss is about 0, and stays so when the coefficients are doubled."""
 
 
 def scale(problem: Problem, criteria: Criteria, objective: Array) -> Array:
@@ -68,18 +77,24 @@ def scale(problem: Problem, criteria: Criteria, objective: Array) -> Array:
 
 
 def _tolerance(
-    problem: Problem, criteria: Criteria, point: Point, diagonal: Array, effect: Callable[[], Array]
-) -> Array:
-    xp, objective, ulps = problem.xp, problem.objective(point), _ROUNDING * problem.eps
+    problem: Problem, criteria: Criteria, point: Point, diagonal: Array
+) -> tuple[Array, Array]:
+    """The gap that may pass, and whether the loss has vanished."""
+    backend, xp, objective = problem.backend, problem.xp, problem.objective(point)
+    ulps, decrease = _ROUNDING * problem.eps, abs(criteria.start - objective)
     found = xp.maximum(RELATIVE_GAP * scale(problem, criteria, objective), ulps * abs(objective))
-    found = found + problem.eps**1.5 * abs(criteria.start - objective)
+    found = found + problem.eps**1.5 * decrease
     rounding = ulps**2 * (diagonal * point.x) @ point.x / 2
     rounding = rounding + problem.eps * abs(point.gradient) @ abs(point.x)
+    small = isinstance(problem.term, Smooth) & (abs(objective) < _VANISHED * decrease)
 
-    def forgive(found: Array) -> Array:
-        return xp.maximum(found, xp.minimum(rounding, _LARGEST_ROUNDING * effect()))
+    def along_ray(_: Array) -> Array:
+        return backend.map(lambda t: problem.value_and_gradient(t * point.x)[0], xp.array([0.0, 2]))
 
-    return problem.backend.when(rounding > found, forgive, found)
+    origin, doubled = backend.when((rounding > found) | small, along_ray, xp.full(2, np.nan))
+    origin = xp.where(xp.isfinite(origin), origin, criteria.start)
+    forgiven = xp.minimum(rounding, _LARGEST_ROUNDING * abs(origin - point.value))
+    return xp.maximum(found, forgiven), small & (abs(doubled) < _VANISHED * origin)
 
 
 def _evaluate(problem: Problem, point: Point) -> tuple[Point, Array]:
@@ -112,6 +127,7 @@ def _verdict(
     error: Array,
     diagonal: Array,
     tolerance: Array,
+    vanished: Array,
 ) -> Verdict:
     xp, x = problem.xp, point.x
     smoothing = abs(problem.objective(point) - objective)
@@ -123,7 +139,9 @@ def _verdict(
     # Kinks cannot be narrowed to less than a few hundred times the rounding error of the margins.
     narrowest = _NARROWEST**2 * problem.eps**2 * (diagonal * x) @ x
     excused = xp.minimum(narrowest, _LARGEST_SMOOTHING * abs(criteria.start - objective))
-    passed = sound & (gap - xp.minimum(smoothing, excused) <= tolerance)
+    near = gap - xp.minimum(smoothing, excused) <= tolerance
+    # A loss that has vanished has no one minimiser to differentiate.
+    passed = sound & xp.where(vanished, xp.logical_not(criteria.precise), near)
     status = xp.where(passed, int(Status.NOISE_FLOOR), int(Status.STALLED))
     if criteria.tol is not None:
         met = sound & _is_within(problem, criteria, x, error)
@@ -132,7 +150,38 @@ def _verdict(
     unbounded = objective < -(1 + abs(criteria.start)) / problem.eps**2
     status = xp.where(unbounded, int(Status.DIVERGED), status)
     status = xp.where(problem.is_finite(point), status, int(Status.NOT_FINITE))
-    return Verdict(status, worse, gap, smoothing, tolerance)
+    return Verdict(status, worse, gap, smoothing, tolerance, vanished)
+
+
+def _refute(
+    problem: Problem, point: Point, verdict: Verdict, diagonal: Array
+) -> tuple[Point, Verdict]:
+    """Withdraws a success, and moves to the better point, if a gradient step gains the tolerance.
+
+    The Newton decrement understates the gap where the curvature falls away quickly, as that of
+    x·log x does from 0. By convexity, the slope at the end of a step bounds its gain from below.
+    """
+    backend, xp, term, (x, _, gradient, _) = problem.backend, problem.xp, problem.term, point
+    if not term.convex:
+        return point, verdict
+    steps, norm = 1 / term.pooled(diagonal), xp.linalg.norm
+    residual = term.residual(x, gradient, steps, term.prox(x - steps * gradient, steps))
+    # A longer step than this would lose the digits of x in a projection.
+    longest = xp.where(x.any(), norm(x) / norm(gradient), np.inf)
+    step = xp.minimum(_PROMISE * verdict.tolerance / (residual @ residual), longest)
+
+    def attempt(state: tuple[Point, Array]) -> tuple[Point, Array]:
+        z = term.prox(x - step * gradient, xp.full_like(x, step))
+        new = problem.evaluate(z, point.passes)
+        rise = xp.maximum(new.gradient @ (z - x), new.value - point.value) + term.change(x, z)
+        same = point._replace(passes=new.passes), state[1]
+        return backend.select(
+            rise < -verdict.tolerance, (new, xp.asarray(int(Status.STALLED))), same
+        )
+
+    wanted = (verdict.status == int(Status.NOISE_FLOOR)) & ~verdict.vanished & (step < np.inf)
+    point, status = backend.when(wanted, attempt, (point, verdict.status))
+    return point, verdict._replace(status=status)
 
 
 def with_hessian(
@@ -145,9 +194,12 @@ def with_hessian(
     curvature = measure_accurately(problem, x, hint._replace(accurate=xp.asarray(False)))
     face = Face.of(term.on(index), curvature.root, x[index], gradient[index], problem.eps)
     step, decrement = face.newton_step(backend, problem.gradient_noise(point))
-    # Nothing bounds the gap along a free direction that has a slope and no curvature.
+    own = problem.spread(index, curvature.diagonal * ~curvature.flat)
+    tolerance, vanished = _tolerance(problem, criteria, point, own)
+    # Nothing bounds the gap along a free direction that has a slope and no curvature. The slope is
+    # forgiven if a move as large as the answer would not gain the tolerance.
     flat = curvature.flat @ face.basis**2 > ~curvature.flat @ face.basis**2
-    invisible = _ROUNDING * problem.eps * abs(objective) * xp.linalg.norm(face.basis, axis=0)
+    invisible = tolerance / xp.maximum(abs(x).max(), 1) * xp.linalg.norm(face.basis, axis=0)
     unbounded = (flat & (abs(face.residual) > invisible)).any()
     unbounded |= curvature.shift > problem.eps**0.5  # More than rounding: the loss is not convex.
     decrement = decrement / xp.where(curvature.accurate, 1, _UNSEEN_FLATNESS)
@@ -156,18 +208,13 @@ def with_hessian(
         steps = 1 / term.pooled(diagonal)
         z = backend.put(term.prox(x - steps * gradient, steps), index, x[index])
         decrement += xp.maximum(gradient @ (x - z) - term.change(x, z), 0) / _UNSEEN_FLATNESS
-
-    def effect() -> Array:
-        return ((curvature.root @ (x[index] * ~curvature.flat)) ** 2).sum() / 2
-
-    own = problem.spread(index, curvature.diagonal * ~curvature.flat)
-    tolerance = _tolerance(problem, criteria, point, own, effect)
     error = _distance(problem, x, problem.spread(index, step))
-    return (
-        point,
-        curvature,
-        _verdict(problem, criteria, point, objective, decrement, error, own, tolerance),
+    verdict = _verdict(
+        problem, criteria, point, objective, decrement, error, own, tolerance, vanished
     )
+    diagonal = backend.put(diagonal, index, curvature.diagonal)
+    point, verdict = _refute(problem, point, verdict, diagonal)
+    return point, curvature, verdict
 
 
 def with_further_gain(verdict: Verdict, gain: Array) -> Verdict:
@@ -199,14 +246,14 @@ def with_products(
     def product(vector: Array) -> Array:
         return problem.products(x, vector[None])[0]
 
-    tolerance = _tolerance(problem, criteria, point, scaling.diagonal, lambda: product(x) @ x / 2)
+    tolerance, vanished = _tolerance(problem, criteria, point, scaling.diagonal)
     allowed = xp.maximum(tolerance, (criteria.tol or 0) ** 2 * scale(problem, criteria, objective))
 
     def lifted(move: Array) -> Array:
         return move + scaling.correction(move)
 
     def unseen(state: conjugate_gradients.State) -> Array:
-        return xp.where(state.square > 0, state.square / (2 * state.flattest), 0)
+        return abs(state.square) / (2 * state.flattest)
 
     def error(state: conjugate_gradients.State, flatness: float) -> Array:
         """The distance to the optimum, if what is left is so much flatter than what was seen."""
@@ -231,6 +278,15 @@ def with_products(
     point, distance = point._replace(passes=point.passes + state.steps), 0.0
     if criteria.tol is not None:
         distance = error(state, _UNSEEN_FLATNESS**0.5)
-    return point, _verdict(
-        problem, criteria, point, objective, decrement, distance, scaling.diagonal, tolerance
+    verdict = _verdict(
+        problem,
+        criteria,
+        point,
+        objective,
+        decrement,
+        distance,
+        scaling.diagonal,
+        tolerance,
+        vanished,
     )
+    return _refute(problem, point, verdict, scaling.diagonal)

@@ -31,7 +31,10 @@ class State(NamedTuple):
     decrement: Array
     """½·yᵀSy, or infinity once a direction has shown no positive curvature."""
     flattest: Array
-    """The least preconditioned curvature along any direction so far."""
+    """The least preconditioned curvature along any direction so far, and at most 1.
+
+    The preconditioned curvatures average about 1, so the least is no larger, even if the first
+    directions are all steep."""
     steps: Array
 
 
@@ -64,5 +67,5 @@ class System(NamedTuple):
             )
 
         first = self.jacobian(self.precondition(residual))
-        state = State(0 * residual, residual, first, first, residual @ first, 0.0, np.inf, 0)
+        state = State(0 * residual, residual, first, first, residual @ first, 0.0, 1.0, 0)
         return backend.while_loop(lambda now: (now.square > 0) & running(now), step, state)

@@ -15,13 +15,17 @@ from sdgrad._solvers.backend import Array
 from sdgrad._solvers.full_batch import continuation, kernels, preconditioner
 from sdgrad._solvers.full_batch.curvature import Curvature, Face, measure_accurately
 from sdgrad._solvers.full_batch.problem import Point, Problem
+from sdgrad.oracles._vetting import MEAN_ULPS
 
 # With this many groups, the jackknife's own noise is 5% of a standard error.
 _GROUPS = 200
 # An average over many coordinates needs only this many groups.
 _FEW_GROUPS = 16
-# The rows' scores must add up to the gradient, within this part of its variance.
+# In a mean, the rows' scores average to the gradient, within this part of its variance. At the
+# optimum that holds for a sum too, so their losses must average to the loss as well.
 _AGREEMENT = 1e-2
+# A coefficient is undetermined if this part of the curvature that gives its variance is not real.
+_MOST_LOST = 0.1
 # Without a design matrix each row's gradient is written out in full, up to this many entries.
 _MOST_SCORE_ENTRIES = 2**28
 
@@ -52,10 +56,12 @@ def score_covariance(problem: Problem, point: Point, index: Array, basis: Array)
     single = problem.base.trace(1) if affordable else None
     if single is not None:
         x, places, lifted = problem.embed(point.x, index, basis)
-        mean, squares = problem.base.run(kernels.row_scores, x, places, lifted, single)
+        value, size, mean, squares = problem.base.run(kernels.row_scores, x, places, lifted, single)
         covariance = (squares - xp.outer(mean, mean)) / form.rows
-        error = mean - problem.base.run(kernels.evaluate, x)[1][places] @ lifted
+        whole, gradient = problem.base.run(kernels.evaluate, x)
+        error, eps = mean - gradient[places] @ lifted, np.finfo(form.layout.dtype).eps
         is_mean = error @ error <= _AGREEMENT * xp.trace(covariance)
+        is_mean &= abs(value - whole) <= MEAN_ULPS * eps * size
 
     def jackknife(covariance: Array) -> Array:
         found = left_out_gradients(problem, point.x, _GROUPS)
@@ -85,29 +91,32 @@ def at_bandwidth(problem: Problem, point: Point, coefficients: Array) -> Problem
     return problem.replace(widths=continuation.if_kinked(problem, point, widths))
 
 
-def estimate(problem: Problem, point: Point, curvature: Curvature) -> Array:
-    """For each of the user's parameters. `curvature`'s working set holds all that are free."""
-    backend, xp, index = problem.backend, problem.xp, curvature.index
-    free = problem.term.priorities(point.x, point.gradient, xp.ones(problem.size)) == np.inf
-    wide = at_bandwidth(problem, point, free.sum())
-    smoothed = problem.widths.any() | wide.widths.any()
-    curvature = curvature._replace(accurate=curvature.accurate & ~smoothed)
-    curvature = measure_accurately(wide, point.x, curvature)
+def estimate(problem: Problem, point: Point, curvature: Curvature, measured: bool) -> Array:
+    """For each of the user's parameters. `curvature`'s working set holds all that are free.
+
+    `measured` says that the check has measured it at the point.
+    """
+    backend, xp, index, wide = problem.backend, problem.xp, curvature.index, problem
+    if len(problem.widths):
+        free = problem.term.priorities(point.x, point.gradient, xp.ones(problem.size)) == np.inf
+        wide = at_bandwidth(problem, point, free.sum())
+        smoothed = problem.widths.any() | wide.widths.any()
+        curvature, measured = curvature._replace(accurate=curvature.accurate & ~smoothed), False
+    if not measured:
+        curvature = measure_accurately(wide, point.x, curvature)
     face = Face.of(
         problem.term.on(index), curvature.root, point.x[index], point.gradient[index], problem.eps
     )
     basis = backend.solve_triangular(face.factor, face.basis.T, transposed=True).T
-    answer, places, lifted = problem.embed(point.x, index, basis)
-    lifted = lifted.T
-    variances = ((score_covariance(problem, point, index, basis) @ lifted) * lifted).sum(0)
-    errors = xp.sqrt(xp.maximum(variances, 0))
+    _, places, lifted = problem.embed(point.x, index, basis)
+    variances = (lifted @ score_covariance(problem, point, index, basis) * lifted).sum(1)
 
-    # The data do not determine a coefficient that owes its model variance to the damping.
-    damped = ((basis.T * curvature.damping) @ basis @ lifted * lifted).sum(0)
-    undetermined = damped > (lifted**2).sum(0) / 10
-    # Where the loss falls for ever, as for a group with no events, Newton's step stays of order 1
-    # while the coefficient grows, and its scores vanish.
-    step = abs(backend.solve_triangular(face.factor, face.residual, transposed=True) @ lifted)
-    size = abs(answer[places])
-    runaway = (2 * step > errors) & (step > size / 1000) & (step < size / 4)
-    return problem.base.spread(places, xp.where(undetermined | runaway, xp.nan, errors))
+    # The data do not determine a coefficient whose curvature is gone after one more Newton step.
+    # With collinear columns it was only damping. Where the loss falls for ever, as for a group with
+    # no events, every step divides it by e.
+    step = problem.spread(index, face._replace(noise=0.0).newton_step(backend, 0.0)[0])
+    turned = curvature.root @ basis
+    lost = turned.T @ turned - wide.hessian(point.x + step, index, basis)
+    determined = abs((lifted @ lost * lifted).sum(1)) <= _MOST_LOST * (lifted**2).sum(1)
+    errors = xp.where(determined, xp.sqrt(xp.maximum(variances, 0)), xp.nan)
+    return problem.base.spread(places, errors)

@@ -10,16 +10,14 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from sdgrad import _random, _tree
+from sdgrad._program import Program
 from sdgrad._tree import Scalar, Tree
-from sdgrad.oracles import _factored, _host, _matrices
+from sdgrad.oracles import _factored, _host, _matrices, _vetting
 from sdgrad.oracles._base import Access, Oracle, Size, static
 from sdgrad.oracles._batched import OnLoss, ascent, check_function, check_microbatch, weighted_sum
 from sdgrad.oracles._cached import CHUNK_ROWS, Place, Request, compact
 from sdgrad.oracles._matrices import Mapped, Sparse
 from sdgrad.oracles._rows import Cache
-
-# Two ways to average a few hundred rows differ by less than this many units in the last place.
-_MEAN_ULPS = 1000
 
 
 @jax.tree_util.register_dataclass
@@ -44,19 +42,15 @@ class Arrays(OnLoss):
         # To cache a row is to keep its number.
         return access._replace(row_bytes=access.row_bytes and 0, population=self.rows)
 
+    def _spaced_rows(self, count: int) -> Tree:
+        index = np.arange(count, dtype=np.int32) * (self.rows // count)
+        return _matrices.take(self._resident().data, jnp.asarray(index))  # type: ignore[attr-defined]
+
     def _averages_rows(self, params: Tree) -> jax.Array:
         """Whether the loss at `params` is the mean of its rows' own, on some evenly spaced rows."""
         count = min(self.rows, CHUNK_ROWS)
-        data = _matrices.take(self._resident().data, jnp.arange(count) * (self.rows // count))  # type: ignore[attr-defined]
-
-        @jax.jit
-        def agree(params: Tree, data: Tree) -> jax.Array:
-            singles = jax.tree.map(lambda column: column[:, None], data)
-            alone = jax.vmap(self.loss, (None, 0))(params, singles)
-            error = jnp.abs(jnp.mean(alone) - self.loss(params, data))
-            return error <= _MEAN_ULPS * jnp.finfo(alone.dtype).eps * jnp.mean(jnp.abs(alone))
-
-        return agree(params, data)
+        losses = (Program.of(self.loss, params, _matrices.shapes(self.data, n)) for n in (1, count))
+        return _vetting.averages_rows(*losses, params, self._spaced_rows(count))
 
     def _rows_per_device(self, place: Place) -> int:
         """The rows that each device answers for."""

@@ -16,6 +16,8 @@ from sdgrad._tree import Tree
 
 # A sampler that ignores its key is run to see what it returns, unless two rows take more than this.
 _LARGEST_TRIAL_BYTES = 2**26
+# Two ways to average rows differ by less than this many units in the last place.
+MEAN_ULPS = 1000
 
 
 def _calls_host(jaxpr: Any) -> bool:
@@ -81,7 +83,14 @@ def _made_up(like: Any, phase: int) -> np.ndarray:
     return np.asarray(0.5 + 0.3 * np.cos(places * (1 + phase) + phase), like.dtype)
 
 
-def _pooling(function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tuple) -> Pooling:
+def small_point(params: Tree) -> Tree:
+    """An irregular point that keeps most losses in range."""
+    return jax.tree.map(lambda x: _made_up(x, 0) / x.dtype.type(max(x.size, 1)), params)
+
+
+def _pooling(
+    function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tuple
+) -> Pooling | None:
     params, row = jax.tree.unflatten(structure, shapes)
 
     def trial(params: Tree, one: Tree, other: Tree) -> jax.Array:
@@ -94,7 +103,7 @@ def _pooling(function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tup
     # What the function closes over may be traced, so that is made up too.
     program = Program.of(trial, params, row, row)
     known = [_made_up(x, 1) if isinstance(x, jax.core.Tracer) else x for x in program.constants]
-    small = [_made_up(x, 0) / x.dtype.type(max(x.size, 1)) for x in jax.tree.leaves(params)]
+    small = jax.tree.leaves(small_point(params))
     rows = [_made_up(x, phase) for phase in (1, 0) for x in jax.tree.leaves(row)]
     with jax.core.eval_context(), jax.debug_nans(False), jax.transfer_guard("allow"):
         found = _program.call(Program(known, program.operations), *small, *rows)
@@ -107,7 +116,7 @@ def _pooling(function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tup
         return bool(np.all(np.abs(first - second) <= margin))
 
     if not np.all(np.isfinite([one, both])):
-        return Pooling.MEAN  # No verdict: the made-up rows are outside its domain.
+        return None
     if agree(one, twice):
         return Pooling.MEAN if agree(both, (one + other) / 2) else Pooling.OTHER
     return Pooling.SUM if agree(both - twice, other - one) else Pooling.OTHER
@@ -116,11 +125,26 @@ def _pooling(function: Callable[[Tree, Tree], Tree], structure: Any, shapes: tup
 _remembered_pooling = functools.lru_cache(maxsize=16)(_pooling)
 
 
-def pooling(function: Callable[[Tree, Tree], Tree], params: Tree, row: Tree) -> Pooling:
-    """Tries `function(params, batch)` on made-up batches of rows shaped like `row`."""
+def pooling(
+    function: Callable[[Tree, Tree], Tree], params: Tree, row: Tree, unknown: Pooling = Pooling.MEAN
+) -> Pooling:
+    """Tries `function(params, batch)` on made-up batches of rows shaped like `row`.
+
+    The result is `unknown` if those are outside its domain.
+    """
     leaves, structure = jax.tree.flatten((params, row))
     if any(jnp.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves):
         return Pooling.OTHER
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     # A traced function may close over tracers, which a lasting cache must not hold.
-    return (_pooling if _control.is_tracing() else _remembered_pooling)(function, structure, shapes)
+    find = _pooling if _control.is_tracing() else _remembered_pooling
+    return find(function, structure, shapes) or unknown
+
+
+@jax.jit
+def averages_rows(on_one: Program, on_all: Program, params: Tree, batch: Tree) -> jax.Array:
+    """Whether a loss, traced on one row and on the batch, is the mean of its rows' own."""
+    singles = jax.tree.map(lambda column: column[:, None], batch)
+    alone = jax.vmap(on_one, (None, 0))(params, singles)
+    error = jnp.abs(jnp.mean(alone) - on_all(params, batch))
+    return error <= MEAN_ULPS * jnp.finfo(alone.dtype).eps * jnp.mean(jnp.abs(alone))

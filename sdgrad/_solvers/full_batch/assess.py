@@ -41,7 +41,7 @@ def assess(problem: Problem, task: solve.Task, x: Array, budget: int) -> tuple[A
     noise = dispersion * quantile * problem.loss.form.rows / (2 * budget)
 
     norm = xp.linalg.norm
-    feasible = norm(found.start.x - x) <= problem.eps**0.5 * norm(x)
+    feasible = norm(found.start - x) <= problem.eps**0.5 * norm(x)
     passed = feasible & (found.status < int(Status.STILL_CONVERGING))
     passed &= gap <= xp.maximum(noise, outcome.verdict.tolerance)
     return xp.where(solve.failed(found.status), xp.nan, xp.maximum(gap, 0)), passed

@@ -38,13 +38,15 @@ class Curvature(NamedTuple):
     """Whether a coordinate showed no curvature, so that its last scale stands in."""
     noise: Array
     """The curvature that a coordinate must exceed, to be more than rounding error."""
+    peak: Array
+    """The largest curvature that each coordinate has shown."""
     accurate: Array
 
     @staticmethod
     def guess(backend: Backend, index: Array, diagonal: Array) -> "Curvature":
         xp = backend.xp
-        root, flat = xp.diag(xp.sqrt(diagonal)), diagonal > 0
-        return Curvature(index, root, xp.zeros(()), diagonal, flat, 0 * diagonal, xp.asarray(False))
+        root, flat, zeros = xp.diag(xp.sqrt(diagonal)), diagonal > 0, xp.zeros_like(diagonal)
+        return Curvature(index, root, xp.zeros(()), diagonal, flat, zeros, zeros, xp.asarray(False))
 
     @property
     def diagonal(self) -> Array:
@@ -65,9 +67,12 @@ def measure(problem: Problem, x: Array, old: Curvature) -> Curvature:
     whitened = xp.where(xp.isfinite(whitened + whitened.T), (whitened + whitened.T) / 2, 0)
     diagonal = ((whitened @ old.root) * old.root).sum(0)
     # Where terms cancel, as for the intercept of a Cox loss, the curvature is only their rounding
-    # error. A tiny negative value gives that away, and shows its size.
-    cancels = (diagonal < 0) & (-diagonal < problem.eps**0.5 * diagonal.max())
-    noise = xp.maximum(old.noise, cancels * -diagonal / problem.eps**0.5)
+    # error. A tiny negative value gives that away, and shows its size. So does a curvature that has
+    # collapsed, as for a class that is separated, when the last Hessian was indefinite.
+    small = problem.eps**0.5
+    collapsed = (old.shift > small) & (diagonal < small * old.peak)
+    cancels = collapsed | ((diagonal < 0) & (-diagonal < small * diagonal.max()))
+    noise = xp.maximum(old.noise, cancels * abs(diagonal) / small)
     flat = ~(diagonal > noise + _smallest(problem))
     last = xp.maximum(xp.where(old.flat, old.damping, old.diagonal), noise)
     whitened = whitened + (basis.T * flat * (last + abs(diagonal))) @ basis
@@ -82,16 +87,19 @@ def measure(problem: Problem, x: Array, old: Curvature) -> Curvature:
         jitter = xp.where(again, jitters[1], jitters[0]) * abs(xp.diag(matrix))
         return _Attempt(old.count + 1, shift, jitter, backend.cholesky(matrix + xp.diag(jitter)))
 
-    shift = xp.maximum(old.shift / _SHIFT_GROWTH, (_RESOLVED_ULPS * problem.eps) ** 2)
+    shift = ~collapsed.any() * old.shift / _SHIFT_GROWTH
+    shift = xp.maximum(shift, (_RESOLVED_ULPS * problem.eps) ** 2)
     _, shift, jitter, root = backend.while_loop(
         lambda now: ~xp.isfinite(now.root.sum()) & (now.shift < _LARGEST_SHIFT),
         attempt,
         _Attempt(0, shift, diagonal, xp.full((count, count), xp.nan)),
     )
     accurate = xp.all(xp.diag(root) ** 2 > min(_ACCURATE_PIVOT, problem.eps**-0.5) * jitter)
+    peak = xp.maximum(old.peak, diagonal)
+    accurate &= (shift <= small) | ~(~flat & (diagonal < small * peak)).any()
     root = xp.where(xp.isfinite(root.sum()), root @ old.root, old.root)
     damping = xp.where(flat, last + abs(diagonal), shift * diagonal)
-    return Curvature(old.index, root, shift, damping, flat, noise, accurate)
+    return Curvature(old.index, root, shift, damping, flat, noise, peak, accurate)
 
 
 def _smallest(problem: Problem) -> float:

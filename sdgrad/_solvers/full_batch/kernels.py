@@ -75,10 +75,10 @@ def hessian(loss: Loss, widths: Array, x: Array, index: Array, basis: Array) -> 
 @kernel
 def row_scores(
     loss: Loss, widths: Array, x: Array, index: Array, basis: Array, single: Program
-) -> tuple[Array, Array]:
-    """The mean of the single rows' gradients in the basis, and the mean of their outer products."""
+) -> tuple[Array, ...]:
+    """Over single rows, the means of f, |f|, the gradient in the basis and its outer product."""
 
-    def on(batch: Batch) -> tuple[Array, Array]:
+    def on(batch: Batch) -> tuple[Array, ...]:
         alone = Batch(single, widths, batch.data, batch.form)
         body, head, data = alone.local(x, index, rows=1)
         zero = jnp.zeros(len(index), x.dtype)
@@ -90,12 +90,14 @@ def row_scores(
         def add(number: Array, sums: Tree) -> Tree:
             rows = number * size + jnp.arange(size)
             singles = _tree.take_rows(data, rows[:, None])
-            found = jax.vmap(lambda row: _tree.flatten(jax.grad(head)(here, row)))(singles)
-            scores = jnp.where((rows < batch.rows)[:, None], matmul(found, directions.T), 0)
-            return _tree.add(sums, (jnp.sum(scores, 0), matmul(scores.T, scores)), 1 / batch.rows)
+            values, found = jax.vmap(jax.value_and_grad(head), (None, 0))(here, singles)
+            real, scores = rows < batch.rows, matmul(jax.vmap(_tree.flatten)(found), directions.T)
+            values, scores = jnp.where(real, values, 0), jnp.where(real[:, None], scores, 0)
+            new = values.sum(), jnp.abs(values).sum(), scores.sum(0), matmul(scores.T, scores)
+            return _tree.add(sums, new, 1 / batch.rows)
 
         count = basis.shape[1]
-        sums = jnp.zeros(count, x.dtype), jnp.zeros((count, count), x.dtype)
+        sums = tuple(jnp.zeros(shape, x.dtype) for shape in ((), (), count, (count, count)))
         return jax.lax.fori_loop(0, -(-batch.rows // size), add, sums)
 
     return loss.average(widths, on)

@@ -22,21 +22,29 @@ from sdgrad._solvers.full_batch.problem import Point, Problem
 
 # The usual memory and c₂ (Nocedal and Wright, "Numerical optimization", chapter 7).
 _MEMORY, _FLATTENING = 10, 0.9
-# M is measured again each time that the steps have doubled, from this many. It costs about as much.
-_FIRST_REFRESH = 8
+# M is measured again each time that the steps have doubled, from the first of these if it comes
+# from a design matrix, and otherwise from the second, since it then costs more passes.
+_FIRST_REFRESH, _FIRST_EQUILIBRATION = 4, 16
+# But not while three steps cut the predicted decrease to this part, since M then serves well.
+_FAST_CONTRACTION = 0.05
 # It has stalled after this many steps that lower neither the objective nor the predicted decrease.
 _PATIENCE = 20
 
 
-class _State(NamedTuple):
-    point: Point
-    metric: Preconditioner
+class _Memory(NamedTuple):
     moves: Array
     changes: Array
     products: Array
     """T, in the order in which the pairs are stored."""
     scale: Array
+    """γ."""
     pairs: Array
+
+
+class _State(NamedTuple):
+    point: Point
+    metric: Preconditioner
+    memory: _Memory
     decreases: Array
     """What each of the last steps predicted."""
     idle: Array
@@ -53,22 +61,20 @@ def minimize(
     block_cost = preconditioner.block_cost(problem)
 
     def direction(state: _State) -> Array:
-        gradient, moves, changes = state.point.gradient, state.moves, state.changes
-        weights = xp.linalg.solve(state.products, moves @ gradient.astype(dtype))
+        gradient, (moves, changes, products, scale, _) = state.point.gradient, state.memory
+        weights = xp.linalg.solve(products, moves @ gradient.astype(dtype))
         reduced = gradient - weights.astype(dtype) @ changes
-        found = state.scale * state.metric.solve(backend, reduced)
-        weights = xp.linalg.solve(state.products.T, weights - changes @ found.astype(dtype))
+        found = scale * state.metric.solve(backend, reduced)
+        weights = xp.linalg.solve(products.T, weights - changes @ found.astype(dtype))
         return -found - weights.astype(dtype) @ moves
 
-    def remember(state: _State, move: Array, change: Array) -> _State:
-        slot, root = state.pairs % _MEMORY, xp.sqrt(move @ change)
-        moves = backend.overwrite(state.moves, slot, move / root)
-        changes = backend.overwrite(state.changes, slot, change / root)
-        products = backend.put(state.products, slot, xp.zeros(_MEMORY))
+    def remember(old: _Memory, move: Array, change: Array, scale: Array) -> _Memory:
+        slot, root = old.pairs % _MEMORY, xp.sqrt(move @ change)
+        moves = backend.overwrite(old.moves, slot, move / root)
+        changes = backend.overwrite(old.changes, slot, change / root)
+        products = backend.put(old.products, slot, xp.zeros(_MEMORY))
         products = backend.put(products, (slice(None), slot), moves @ changes[slot])
-        return state._replace(
-            moves=moves, changes=changes, products=products, pairs=state.pairs + 1
-        )
+        return _Memory(moves, changes, products, scale, old.pairs + 1)
 
     def refresh(state: _State) -> _State:
         # As in renting skis, the blocks are bought once the steps have cost a part of their price.
@@ -88,14 +94,15 @@ def minimize(
             idle=xp.where(length > 0, xp.where(better, 0, old.idle + 1), _PATIENCE),
             steps=old.steps + 1,
         )
-        new = backend.when((new.steps >= new.refresh) & running(new), refresh, new)
+        slow = decrease > _FAST_CONTRACTION * new.decreases[-4]
+        new = backend.when((new.steps >= new.refresh) & slow & running(new), refresh, new)
         move, change = point.x - start.x, point.gradient - start.gradient
 
-        def learn(state: _State) -> _State:
-            scale = (move @ change) / (change @ state.metric.solve(backend, change))
-            return remember(state, move, change)._replace(scale=scale)
+        def learn(memory: _Memory) -> _Memory:
+            scale = (move @ change) / (change @ new.metric.solve(backend, change))
+            return remember(memory, move, change, scale)
 
-        return backend.when(move @ change > 0, learn, new)
+        return new._replace(memory=backend.when(move @ change > 0, learn, new.memory))
 
     def running(state: _State) -> Array:
         # While the steps contract quickly, the last one says all. Otherwise a few must agree.
@@ -105,7 +112,8 @@ def minimize(
 
     moves, changes = (xp.zeros((_MEMORY, problem.size), dtype) for _ in range(2))
     metric, unknown = preconditioner.measure(problem, point.x), xp.full(_MEMORY, np.inf)
-    first = _FIRST_REFRESH if block_cost < np.inf else 2 * _FIRST_REFRESH
-    state = _State(point, metric, moves, changes, xp.eye(_MEMORY), 1.0, 0, unknown, 0, 0, first)
+    first = _FIRST_EQUILIBRATION if metric.moments is None else _FIRST_REFRESH
+    memory = _Memory(moves, changes, xp.eye(_MEMORY), 1.0, 0)
+    state = _State(point, metric, memory, unknown, 0, 0, first)
     state = problem.iterate(running, step, state)
     return state.point, state.metric

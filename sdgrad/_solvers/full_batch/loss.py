@@ -19,6 +19,9 @@ from sdgrad._tree import Tree
 from sdgrad.oracles import _factored, _matrices
 from sdgrad.oracles._matrices import Sparse
 
+# Up to this many columns, multiplying them all takes less time than compiling a selection of them.
+_FEW_COLUMNS = 256
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -180,14 +183,14 @@ class Batch:
         def moved(move: jax.Array) -> Tree:
             return layout.tree(x.at[index].add(move, mode="drop"))
 
-        sparse = _matrices.holds_sparse(self.data)
-        if design is None or not (sparse or (design.selects and len(index) < design.columns)):
+        selects = design and design.selects and max(len(index), _FEW_COLUMNS) < design.columns
+        if design is None or not (selects or _matrices.holds_sparse(self.data)):
             return moved, self.function, _dense(self.data)
         loss, (matrix, rest) = self.factored(rows), self.split()
         zero = jnp.zeros(len(index), x.dtype)
         factors, change = jax.jvp(lambda move: loss.inner(moved(move))[0], (zero,), (zero + 1,))
         columns = jnp.arange(design.columns)
-        if design.selects and len(index) < design.columns:
+        if selects:
             touched = jnp.any(change[0] != 0, axis=1)
             (columns,) = jnp.nonzero(touched, size=len(index), fill_value=design.columns)
 

@@ -1,6 +1,9 @@
 """Low-rank answers on arrays, as products W = U·Vᵀ of thin factors (Burer and Monteiro, 2003).
 
-The Hessian in the factors is taken as Gauss and Newton's, which is never indefinite.
+The Hessian in the factors is taken as Gauss and Newton's, which is never indefinite. A weak
+component cannot be seen beside the sampling noise of a strong one, and a wrong guess at it leads to
+a poor local minimum. So components join in stages, by their size (Jain and Netrapalli, "Fast exact
+matrix completion with finite samples", 2015).
 """
 
 import dataclasses
@@ -9,12 +12,14 @@ from collections.abc import Callable
 
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.check import Criteria
-from sdgrad._solvers.full_batch import line_search, preconditioner, rounds
+from sdgrad._solvers.full_batch import lbfgs, line_search, preconditioner, rounds
 from sdgrad._solvers.full_batch.problem import Point, Problem
 from sdgrad._solvers.standard_errors import at_bandwidth
 
 # A basis of the factors' directions is written out in W's entries, up to this many (128 MB).
 _MOST_BASIS_ENTRIES = 2**24
+# A stage takes the new components down to this part of the largest, and fits them in so many steps.
+_STAGE_RANGE, _STAGE_STEPS = 0.5, 15
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -152,31 +157,61 @@ def minimize(
     wide = at_bandwidth(problem, point, 1)
     start = wide.evaluate(point.x, point.passes) if len(problem.widths) else point
     metric = preconditioner.measure(wide, start.x)
-    # The start is a preconditioned gradient step, truncated in the metric of its rows and columns.
-    target = start.x - metric.solve(backend, start.gradient)
-    moved = line_search.search(wide, start, target, 0.5)[0]
-    scales = layout.pieces(metric.diagonal)
+    scales, curvatures = layout.pieces(metric.diagonal), metric.uncentred_diagonal(backend)
 
-    def truncated(piece: Array, scales: Array) -> tuple[Array, Array]:
+    def truncated(piece: Array, scales: Array, fitted: Array) -> tuple[tuple[Array, Array], Array]:
+        """Factors with the next stage's components, and their number."""
         matrix, logs = (each.reshape(matrix_shape(piece.shape)) for each in (piece, xp.log(scales)))
         rows, columns = xp.exp(logs.mean(1) / 2), xp.exp((logs.mean(0) - logs.mean()) / 2)
         rank = min(level, *matrix.shape)
         scaled = (rows[:, None] * matrix * columns).astype(layout.dtype)
         left, values, right = leading_pairs(backend, scaled, rank)
-        return left * xp.sqrt(values) / rows[:, None], right * xp.sqrt(values) / columns[:, None]
+        kept = ~(values < _STAGE_RANGE * xp.append(values, 0)[xp.minimum(fitted, rank)])
+        roots = xp.sqrt(values) * kept
+        pair = left * roots / rows[:, None], right * roots / columns[:, None]
+        return pair, xp.where(kept.all(), level, kept.sum())
 
-    def factors(x: Array) -> tuple[OnFactors, Array]:
-        triples = zip(layout.pieces(x), scales, factored, strict=True)
-        pieces = [truncated(piece, own) if flag else piece for piece, own, flag in triples]
-        return on_factors(problem, pieces, metric.uncentred_diagonal(backend), 0.0)
+    def factors(x: Array, fitted: Array) -> tuple[OnFactors, Array, Array]:
+        leaves = zip(layout.pieces(x), scales, fitted, factored, strict=True)
+        pieces, counts = zip(
+            *(truncated(*parts) if flag else (parts[0], level) for *parts, flag in leaves),
+            strict=True,
+        )
+        return *on_factors(problem, list(pieces), curvatures, 0.0), xp.array(counts)
 
-    outer, x = factors(moved.x)
-    found = outer.evaluate(x, moved.passes)
+    def stage(state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:
+        """A preconditioned gradient step, truncated in the metric of its rows and columns."""
+        whole, _, fitted = state
+        target = whole.x - metric.solve(backend, whole.gradient)
+        moved = line_search.search(wide, whole, target, 0.5)[0]
+        _, x, fitted = factors(moved.x, fitted)
+
+        def fit(pair: tuple[Point, Point]) -> tuple[Point, Point]:
+            found = lbfgs.minimize(smooth, pair[1], lambda _: 0.0, _STAGE_STEPS)[0]
+            return wide.evaluate(backend.receive(outer.answer(found.x)), found.passes), found
+
+        pair = moved, smooth.evaluate(x, moved.passes)
+        return *backend.when((fitted < level).any(), fit, pair), fitted
+
+    every = xp.full(len(factored), level)
+    empty = [
+        tuple(xp.zeros((n, min(level, *matrix_shape(x.shape)))) for n in matrix_shape(x.shape))
+        if flag
+        else x
+        for x, flag in zip(layout.pieces(point.x), factored, strict=True)
+    ]
+    outer, x = on_factors(problem, empty, curvatures, 0.0)
+    smooth, first = outer.replace(widths=wide.widths), Point(x, start.value, x, 0)
+    found = backend.while_loop(
+        lambda state: (state[2] < level).any(), stage, (start, first, 0 * every)
+    )[1]
+    if len(problem.widths):
+        found = outer.evaluate(found.x, found.passes)
 
     def prefer_start(found: Point) -> Point:
         """Truncation can spoil a good start. But one of lower rank is a saddle of the factors."""
-        own = outer.evaluate(factors(point.x)[1], found.passes)
-        full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(x))
+        own = outer.evaluate(factors(point.x, every)[1], found.passes)
+        full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(found.x))
         return backend.select(full & ~(found.value < own.value), own, found)
 
     found = backend.when(point.x.any(), prefer_start, found)

@@ -31,6 +31,9 @@ _AGREEMENT = 1e-3
 ROWS_PER_COLUMN = 4
 # The sampled correlations are shrunk by this part, which stands for what the sample has not seen.
 _SHRINKAGE = 1e-3
+# Every row gets this part of the mean curvature. Otherwise a column whose few rows have saturated
+# would seem to have none, and be thrown far enough to lose the digits of the margins.
+_LEAST_WEIGHT = 1e-3
 # A position is sent through float arithmetic as two digits of this base, which keeps it exact.
 _BASE = 2**12
 
@@ -91,7 +94,8 @@ class _Expansion:
             return weights + move * self.in_margins(move)[0]
 
         found = jax.lax.fori_loop(0, probes, add, jnp.zeros_like(self.margins))
-        return jnp.where(found > 0, found, 0)
+        found = jnp.where(found > 0, found, 0)
+        return found + _LEAST_WEIGHT * jnp.mean(found, 0)
 
     def intercepts(self) -> Array:
         """For each output, the parameter whose derivative is the sum of the margins'."""

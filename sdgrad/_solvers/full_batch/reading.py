@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from sdgrad import _compat, _memory
+from sdgrad import _compat, _control, _memory
 from sdgrad._program import Operations, Program
 from sdgrad._solvers.full_batch import smoothing
 from sdgrad._solvers.full_batch.loss import Design, Form, Layout
 from sdgrad._tree import Tree
 from sdgrad.oracles import _factored, _matrices, _vetting
 from sdgrad.oracles._arrays import Arrays
+from sdgrad.oracles._cached import CHUNK_ROWS
 
 # A gradient keeps several temporary arrays alive, so the largest may take this part of the memory.
 _MEMORY_SHARE = 1 / 8
@@ -84,7 +85,7 @@ def read(oracle: Arrays, layout: Layout, on_mesh: bool) -> Reading | None:
     fits = needed <= _MEMORY_SHARE * _memory.capacity()
     chunk = oracle.microbatch or max(rows * _memory.chunk_bytes() // max(needed, 1), _FEWEST_ROWS)
     wanted = not on_mesh and chunk < rows and (oracle.microbatch or written or not fits)
-    if wanted and trace(1) and _is_mean(oracle, layout):
+    if wanted and _is_mean(oracle, layout, trace, chunk):
         design = facts.design and facts.design._replace(entries=rows * facts.design.columns)
         form = Form(layout, rows, chunk, design, facts.kinks, None)
         programs = tuple(program(count) for count in (chunk, rows % chunk) if count)
@@ -95,10 +96,21 @@ def read(oracle: Arrays, layout: Layout, on_mesh: bool) -> Reading | None:
     return Reading(form, (whole,), trace, facts.has_hessian, facts.kinked)
 
 
-def _is_mean(oracle: Arrays, layout: Layout) -> bool:
-    """On made-up rows. The check confirms it on all the real ones, at the answer."""
-    row = _matrices.shapes(oracle.data, 1)
-    return _vetting.pooling(oracle.loss, layout.shapes, row) is _vetting.Pooling.MEAN
+def _is_mean(
+    oracle: Arrays, layout: Layout, trace: Callable[[int], Program | None], chunk: int
+) -> bool:
+    """On made-up rows, and on real ones unless traced. The check confirms it at the answer."""
+    count, kinds = min(max(chunk, _FEWEST_ROWS), CHUNK_ROWS, oracle.rows), _vetting.Pooling
+    if not (trace(1) and trace(count)):
+        return False
+    traced, row = _control.is_tracing(), _matrices.shapes(oracle.data, 1)
+    made_up = _vetting.pooling(
+        oracle.loss, layout.shapes, row, kinds.OTHER if traced else kinds.MEAN
+    )
+    if traced or made_up is not kinds.MEAN:
+        return made_up is kinds.MEAN
+    point, batch = _vetting.small_point(layout.shapes), oracle._spaced_rows(count)
+    return bool(_vetting.averages_rows(trace(1), trace(count), point, batch))
 
 
 def _flat(tree: Tree) -> tuple[Any, tuple[Any, ...]]:

@@ -18,7 +18,7 @@ from sdgrad._solvers.full_batch import continuation, fista, lbfgs, newton, preco
 from sdgrad._solvers.full_batch.curvature import Curvature
 from sdgrad._solvers.full_batch.preconditioner import Scaling
 from sdgrad._solvers.full_batch.problem import Point, Problem
-from sdgrad._solvers.full_batch.terms import Proximal, Smooth
+from sdgrad._solvers.full_batch.terms import Proximal, Separable, Smooth
 
 # Up to this many coefficients a Hessian costs a few dozen passes, so Newton's method goes first.
 SMALL = 256
@@ -76,6 +76,12 @@ def most_slots(problem: Problem) -> int:
     return min(size, _TRACED_SLOTS if problem.backend.traced else MOST_SLOTS)
 
 
+def starts_with_newton(problem: Problem, slots: int | None) -> bool:
+    """If so, every round is Newton's. `slots` is as in `minimize`."""
+    small = 0 < most_slots(problem) == problem.size <= SMALL
+    return slots is not None or (small and problem.diagonal is None)
+
+
 def working_set(
     problem: Problem, point: Point, diagonal: Array, old: Curvature | None, slots: int | None
 ) -> Curvature:
@@ -106,7 +112,10 @@ def _newton_cost(problem: Problem, slots: Array) -> Array:
     if design is None:
         return 2 * slots
     columns = problem.xp.minimum(slots, design.columns) if design.selects else design.columns
-    return slots * (columns / 4 * problem.loss.form.rows + slots**2 / 8) / design.entries
+    rows, factorisations = problem.loss.form.rows, 1
+    if isinstance(problem.term, Separable):  # Past the Hessian's rank, zeros are found singly.
+        factorisations += problem.xp.maximum(slots - rows * design.outputs, 0)
+    return slots * (columns / 4 * rows + factorisations * slots**2 / 8) / design.entries
 
 
 def minimize(
@@ -115,7 +124,7 @@ def minimize(
     """`slots` says that at most so many coordinates are free, and asks for Newton's method."""
     backend, xp, size = problem.backend, problem.xp, problem.size
     most = slots or most_slots(problem)
-    direct = slots is not None or (0 < most == size <= SMALL and problem.diagonal is None)
+    direct = starts_with_newton(problem, slots)
 
     def goal(now: Problem, state: _State, margin: float) -> Callable[[Point], Array]:
         factor = margin * state.accuracy * check.RELATIVE_GAP
@@ -167,7 +176,8 @@ def minimize(
             problem.term.priorities(point.x, point.gradient, state.outcome.diagonal) == np.inf
         ).sum()
         fits = (free < most) | (most == size)
-        return fits & (state.rounds > 0) & (point.passes >= _newton_cost(problem, 1.0 * free))
+        due = (point.passes >= _newton_cost(problem, 1.0 * free)) | (state.idle > 0)
+        return fits & (state.rounds > 0) & due
 
     def round_(old: _State) -> _State:
         state = old

@@ -157,7 +157,7 @@ def _direct(
         with algebra(backend):
             problem = pose(backend, oracle, found, task)
             solution = solve.solve(problem, task, start)
-            if solution.status == Status.NOT_FINITE and solution.passes == 1 and mesh is None:
+            if solution.status == Status.NOT_FINITE and solution.passes <= 2 and mesh is None:
                 kept = _finite_rows(problem, given, solution.start)
                 again = kept and reading.read(kept, layout, on_mesh=False)
                 if kept and again:
@@ -225,6 +225,7 @@ def _result(backend: Backend, layout: Layout, rows: int, metric: Any, solution: 
         jax.device_put(Result(answer, samples, passes, status, history)),
         solution.standard_errors,
     )
+    result._cause = solution.cause
     if not isinstance(errors, Deferred):
         return result._replace(standard_errors=jax.device_put(layout.tree(errors)))
     double = jax.config.read("jax_enable_x64")

@@ -6,7 +6,8 @@ Each max(a, b) in the loss's trace whose a and b are piecewise linear in the par
 
 with its own width μ (Chen and Harker, "A non-interior-point continuation method for linear
 complementarity problems", 1993). `abs`, `minimum`, `clip`, and a choice between two linear pieces
-by `where` or by an indicator are all maxima or minima. A width of 0 leaves the loss as it is.
+by `where` or by an indicator are all maxima or minima, and a maximum along an axis is taken pair by
+pair. A Euclidean norm √s becomes √(s + μ²). A width of 0 leaves the loss as it is.
 
 For a convex loss f with smoothing f_μ ≥ f, the gradient of f_μ at x is an ε-subgradient of f with
 ε = f_μ(x) − f(x). So the gap of f is at most ε more than the gap of f_μ.
@@ -30,6 +31,11 @@ _REACH = 1e4
 _KINKS = {"abs", "max", "min", "clamp"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ENTRYWISE = {"convert_element_type", "add", "sub", "neg", "not", "mul", "div", "abs", "select_n"}
+# These keep a sum of squares one, if their other operand is a constant or is one too.
+_SUMS = {
+    *("add", "reduce_sum", "mul", "div", "dot_general", "scatter-add"),
+    *("convert_element_type", "reshape", "broadcast_in_dim", "squeeze", "transpose"),
+}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _CURVED = {
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"),
@@ -43,7 +49,9 @@ class _Degree(enum.IntEnum):
     CONSTANT = 0
     LINEAR = 1
     """Piecewise linear."""
-    OTHER = 2
+    SQUARES = 2
+    """A sum of squares of piecewise linear functions."""
+    OTHER = 3
 
 
 class _Value(NamedTuple):
@@ -60,11 +68,31 @@ def _is_piecewise_linear(jaxpr: Any) -> bool:
     return own and all(map(_is_piecewise_linear, _compat.subjaxprs(jaxpr)))
 
 
-def _degree(name: str, inputs: Sequence[_Value]) -> _Degree:
-    degrees = [each.degree for each in inputs]
-    highest, total = max(degrees, default=_Degree.CONSTANT), sum(degrees)
-    curved = name in _CURVED or (name in _PRODUCTS and total > 1) or (name == "div" and degrees[1])
+def _has_exponential(jaxpr: Any) -> bool:
+    """A maximum beside one is taken for the shift that keeps a softmax in range, which cancels."""
+    return any(step.primitive.name == "exp" for step in jaxpr.eqns)
+
+
+def _degree(step: Any, inputs: Sequence[_Value]) -> _Degree:
+    name, degrees = step.primitive.name, [each.degree for each in inputs]
+    highest, count = max(degrees, default=_Degree.CONSTANT), sum(map(bool, degrees))
+    squares = name == "square" or (name == "integer_pow" and step.params["y"] == 2)
+    squares |= name in _PRODUCTS and inputs[0].array is inputs[1].array
+    if squares and highest is _Degree.LINEAR:
+        return _Degree.SQUARES
+    curved = name in _CURVED or (name in _PRODUCTS and count > 1)
+    curved |= name == "div" and bool(degrees[1])
+    curved |= highest is _Degree.SQUARES and (name not in _SUMS or _Degree.LINEAR in degrees)
     return _Degree.OTHER if curved and highest else highest
+
+
+def _smooth_maximum(exact: Any, a: Any, b: Any, sign: Any, width: Any) -> Any:
+    """`exact` is max(a, b), or min(a, b) where the sign is −1."""
+    near, first = jnp.abs(a - b) < _REACH * width, sign * (a - b) > 0
+    ratio = jnp.where(near, sign * jnp.where(first, a - b, b - a), 0)
+    ratio /= jnp.where(width > 0, width, 1)
+    excess = width / (2 * (jnp.sqrt(ratio**2 + 1) + ratio))
+    return jnp.where(near, jnp.where(first, a, b) + sign * excess, exact)
 
 
 class _Smoother:
@@ -75,20 +103,33 @@ class _Smoother:
         self.may_cancel = False
         self.distances = jnp.zeros((2, len(widths)), widths.dtype)
 
-    def _maximum(self, exact: Any, a: Any, b: Any, sign: Any = 1) -> Any:
-        """`exact`, which is max(a, b), or min(a, b) where the sign is −1, smoothed."""
-        a, b = (jnp.broadcast_to(each, exact.shape) for each in (a, b))
-        width, sign = self.widths[self.count].astype(exact.dtype), jnp.asarray(sign, exact.dtype)
+    def _next_width(self, offsets: Any) -> Any:
+        """That of a new kink, from which the rows lie at these offsets."""
         if self.measures:
-            sizes = jnp.where(jnp.isfinite(a - b), jnp.abs(a - b), jnp.nan)
+            sizes = jnp.where(jnp.isfinite(offsets), jnp.abs(offsets), jnp.nan)
             found = jnp.stack([jnp.nanmean(sizes), jnp.nanmedian(sizes)])
             self.distances = self.distances.at[:, self.count].set(found.astype(self.widths.dtype))
         self.count += 1
-        near, first = jnp.abs(a - b) < _REACH * width, sign * (a - b) > 0
-        ratio = jnp.where(near, sign * jnp.where(first, a - b, b - a), 0)
-        ratio /= jnp.where(width > 0, width, 1)
-        excess = width / (2 * (jnp.sqrt(ratio**2 + 1) + ratio))
-        return jnp.where(near, jnp.where(first, a, b) + sign * excess, exact)
+        return self.widths[self.count - 1].astype(offsets.dtype)
+
+    def _maximum(self, exact: Any, a: Any, b: Any, sign: Any = 1) -> Any:
+        a, b = (jnp.broadcast_to(each, exact.shape) for each in (a, b))
+        return _smooth_maximum(exact, a, b, jnp.asarray(sign, exact.dtype), self._next_width(a - b))
+
+    def _along_axes(self, exact: Any, values: Any, axes: Sequence[int], sign: int) -> Any:
+        """The maximum, or the minimum if the sign is −1."""
+        values = sign * jnp.moveaxis(values, axes, range(len(axes))).reshape(-1, *exact.shape)
+        width = self._next_width(values - sign * exact[None])
+        while half := len(values) // 2:
+            a, b, odd = jnp.split(values, [half, 2 * half])
+            values = jnp.concatenate([_smooth_maximum(jnp.maximum(a, b), a, b, 1, width), odd])
+        return sign * values[0]
+
+    def _norm(self, exact: Any, squares: Any) -> Any:
+        """At 0, where JAX's derivative is NaN, this has the subgradient 0."""
+        self.may_cancel = True  # The root of a mean of squares is seldom at its kink.
+        squares = squares + self._next_width(exact) ** 2
+        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
     def _choice(self, exact: Any, test: Any, failed: Any, held: Any) -> Any:
         """A continuous choice between two linear pieces is their maximum or their minimum."""
@@ -142,6 +183,8 @@ class _Smoother:
         name, depends = step.primitive.name, any(each.degree for each in inputs)
         if name in ("jit", "pjit"):
             return self.run(step.params["jaxpr"], inputs)
+        if name in ("checkpoint", "remat2"):
+            return self.run(_Closed(step.params["jaxpr"], []), inputs)
         if name == "custom_jvp_call" and _is_piecewise_linear(step.params["call_jaxpr"].jaxpr):
             return self.run(step.params["call_jaxpr"], inputs)  # As `relu` is.
         if name == "cond" and depends and step.params.get("branches_platforms") is None:
@@ -164,7 +207,13 @@ class _Smoother:
             smoothed = self._smoothed(name, outputs[0], inputs)
             if smoothed is not None:
                 return [_Value(smoothed, max(x.degree for x in inputs if not x.switch))]
-        return [_Value(array, _degree(name, inputs)) for array in outputs]
+        if name == "sqrt" and inputs[0].degree is _Degree.SQUARES:
+            return [_Value(self._norm(outputs[0], inputs[0].array), _Degree.OTHER)]
+        if name in ("reduce_max", "reduce_min") and depends and not _has_exponential(jaxpr):
+            exact, sign = outputs[0], 1 if name == "reduce_max" else -1
+            if jnp.issubdtype(exact.dtype, jnp.floating) and inputs[0].array.size:
+                outputs = [self._along_axes(exact, inputs[0].array, step.params["axes"], sign)]
+        return [_Value(array, _degree(step, inputs)) for array in outputs]
 
     def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr, constants = closed.jaxpr, map(_Value, closed.consts)
@@ -176,9 +225,9 @@ class _Smoother:
         for step in jaxpr.eqns:
             inputs, before = [*map(read, step.invars)], self.count
             outputs = self._apply(jaxpr, step, inputs)
-            if step.primitive.name not in ("jit", "pjit"):
+            if step.primitive.name not in ("jit", "pjit", "checkpoint", "remat2"):
                 linear = [x for x in inputs if x.kinked and x.degree is _Degree.LINEAR]
-                curved = any(x.degree is _Degree.OTHER for x in outputs)
+                curved = any(x.degree > _Degree.LINEAR for x in outputs)
                 self.may_cancel |= (
                     bool(linear) and curved and step.primitive.name not in ("add", "sub")
                 )

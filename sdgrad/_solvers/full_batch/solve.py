@@ -13,7 +13,7 @@ from sdgrad._program import Program
 from sdgrad._solvers import standard_errors
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.check import Criteria
-from sdgrad._solvers.full_batch import low_rank, nuclear, rounds, sparse
+from sdgrad._solvers.full_batch import diagnosis, low_rank, nuclear, rounds, sparse
 from sdgrad._solvers.full_batch.loss import Layout
 from sdgrad._solvers.full_batch.problem import Point, Problem
 from sdgrad._solvers.full_batch.terms import GroupNorms, Proximal, Separable, Smooth, Term
@@ -22,6 +22,9 @@ from sdgrad.penalties import ElasticNet, GroupNorm, NuclearNorm, Penalty
 from sdgrad.sparsity import Structure
 from sdgrad.sparsity._coordinates import TopGroups, TopK
 from sdgrad.sparsity._low_rank import LowRank
+
+# A start is pulled towards the origin by this factor at a time, which covers 10²⁴ in so many steps.
+_SHRINKAGE, _MOST_SHRINKINGS = 16, 20
 
 
 class Task(NamedTuple):
@@ -43,6 +46,8 @@ class Solution(NamedTuple):
     standard_errors: Array | Deferred
     status: Array
     passes: Array
+    cause: str | None = None
+    """A direct call's message, where more is known than its status says."""
 
 
 def _matrices(exempt: _layout.PerLeaf, layout: Layout) -> list[bool]:
@@ -151,8 +156,30 @@ def feasible_start(problem: Problem, task: Task, x: Array) -> Array:
     return x
 
 
+def _moderate_start(problem: Problem, x: Array) -> Point:
+    """x, shrunk towards the origin for as long as that more than halves the objective.
+
+    Tolerances are relative to the start, so a wild one would excuse a wild answer. And where a
+    start saturates a loss, its curvature misleads the solvers.
+    """
+    backend, xp = problem.backend, problem.xp
+
+    def step(state: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
+        old, least, trial, _ = state
+        new = problem.evaluate(problem.rounded(trial), old.passes)
+        objective = problem.objective(new)
+        better = (old.passes == 0) | (problem.is_finite(new) & (objective + abs(objective) < least))
+        goes_on = better & (objective > 0) & trial.any() & (new.passes < _MOST_SHRINKINGS)
+        point = backend.select(better, new, old._replace(passes=new.passes))
+        trial = backend.when(goes_on, lambda x: problem.term.prox(x / _SHRINKAGE, 0 * x), trial)
+        return point, objective, trial, goes_on
+
+    state = Point(x, xp.zeros(()), x, 0), xp.zeros(()), x, True
+    return backend.while_loop(lambda state: state[3], step, state)[0]
+
+
 class Optimum(NamedTuple):
-    start: Point
+    start: Array
     answer: Array
     status: Array
     problem: Problem
@@ -167,7 +194,8 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
         problem.loss.form.layout,
         task.structure,
     )
-    start = problem.evaluate(problem.rounded(feasible_start(problem, task, x)), 0)
+    x = problem.rounded(feasible_start(problem, task, x))
+    start = _moderate_start(problem, x)
     criteria = Criteria(problem.objective(start), task.tol, task.precise)
     if not backend.traced and not problem.is_finite(start):
         solved, outcome = problem, rounds.unsolved(problem, start, criteria, 0)
@@ -186,8 +214,8 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
     verdict = outcome.verdict
     status = xp.where(problem.is_finite(start), verdict.status, int(Status.NOT_FINITE))
     worse = failed(status) | verdict.worse
-    answer = xp.where(worse, start.x, solved.answer(outcome.point.x))
-    return Optimum(start, answer, status, solved.replace(widths=outcome.widths), outcome)
+    answer = xp.where(worse, x, solved.answer(outcome.point.x))
+    return Optimum(x, answer, status, solved.replace(widths=outcome.widths), outcome)
 
 
 def solve(problem: Problem, task: Task, x: Array) -> Solution:
@@ -197,7 +225,9 @@ def solve(problem: Problem, task: Task, x: Array) -> Solution:
     errors = problem.xp.full(problem.size, np.nan)
     if not uses_factors(task, layout, problem.backend):
         errors = _standard_errors(found.problem, found.outcome, slots)
-    return Solution(found.start.x, found.answer, errors, found.status, found.outcome.point.passes)
+    passes = found.outcome.point.passes
+    cause = None if problem.backend.traced else diagnosis.cause(found.outcome, found.status)
+    return Solution(found.start, found.answer, errors, found.status, passes, cause)
 
 
 def failed(status: Array) -> Array:
@@ -216,12 +246,16 @@ def _standard_errors(
     free = (problem.term.priorities(point.x, point.gradient, outcome.diagonal) == np.inf).sum()
     possible = (outcome.verdict.status < int(Status.STILL_CONVERGING)) & (free <= most)
 
+    measured = rounds.starts_with_newton(problem, slots if most <= rounds.SMALL else None)
+
     def estimate(_: Array) -> Array:
-        old, size = outcome.curvature, most if most == slots else None
-        new = rounds.working_set(problem, point, outcome.diagonal, old, size)
-        if len(old.index) == len(new.index) or not backend.traced:
-            new = backend.select(old.accurate, old, new)
-        return standard_errors.estimate(problem, point, new)
+        old = new = outcome.curvature
+        if not measured:
+            size = most if most == slots else None
+            new = rounds.working_set(problem, point, outcome.diagonal, old, size)
+            if len(old.index) == len(new.index) or not backend.traced:
+                new = backend.select(old.accurate, old, new)
+        return standard_errors.estimate(problem, point, new, measured)
 
     if backend.traced or not possible or problem.base.size <= rounds.SMALL:
         return backend.when(possible, estimate, unknown)
