@@ -163,7 +163,17 @@ def _significant(
     x, diagonal = point.x, scaling.diagonal
     dispersion = standard_errors.rough_dispersion(problem, point, x != 0)
     costs = groups.sums(problem, diagonal * x**2)
-    weak = costs < dispersion * groups.critical_values() + _rounding(problem, x, diagonal)
+    rows, quantiles = problem.loss.form.rows, groups.critical_values()
+    dispersion = dispersion * rows / problem.xp.maximum(rows - (x != 0).sum(), 1)
+    rounding = _rounding(problem, x, diagonal)
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """What the weak groups had explained belongs to the noise, which may make others weak."""
+        removed = (state[0] * costs).sum()
+        weak = costs < quantiles * (dispersion + removed / rows) + rounding
+        return weak, weak.sum() > state[0].sum()
+
+    weak = problem.backend.while_loop(lambda state: state[1], widen, (costs < 0, True))[0]
     return ~weak | (point.value + (weak * costs).sum() > criteria.start)
 
 
