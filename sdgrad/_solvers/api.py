@@ -41,28 +41,33 @@ def recover(
     geometry: Geometry | None = None,
     penalty: Penalty | None = None,
 ) -> Result:
-    """Finds a sparse, group-sparse or low-rank minimiser, with nothing to tune.
+    """Finds a sparse, group-sparse or low-rank minimiser, with nothing to tune::
 
-    It searches with SGE-SR, refines by Newton steps on a working set, and reports `NOISE_FLOOR`
-    only if fresh rows cannot tell the answer from the optimum. The units of the data do not
-    matter. The paper's guarantees cover its exact rules, not this policy. It works under `jit` and
-    `vmap`.
+        minimise  E[loss(x, batch)] + penalty(x)   over the x of this structure
+
+    On arrays the loss is that of all the rows, and the method is hard thresholding with a refit. On
+    a stream it is SGE-SR (Algorithm 4 of arXiv:2307.01497), and then Newton steps on a working set.
+    A success status comes only from a check of the answer. The units of the data do not matter. The
+    paper's guarantees cover its exact rules, and not this call. It works under `jit` and `vmap`,
+    and a sparse answer can be differentiated.
 
     Args:
         oracle: from `sdgrad.oracles` or `sdgrad.problems`.
         params: the starting point. Complex entries count by modulus.
-        structure: from `sdgrad.sparsity`. Its level is an upper bound: atoms that cannot be told
-            from noise are left out.
-        key: a JAX random key.
-        budget: the most observations to draw, probes and rejected stages included.
+        structure: from `sdgrad.sparsity`. Its level is an upper bound: coefficients that cannot be
+            told from noise are left out.
+        key: a JAX random key. With `from_arrays` it is optional.
+        budget: the most observations to draw. With `from_arrays` it is optional, and the rows are
+            sampled only if it is less than their number.
         tol: stop once the estimated error is within this part of the answer's norm.
         refine: if false, every stage is a stage of the paper's SGE-SR.
         rescale: even out the coordinates in the stages of SGE; Newton's steps need no such help. If
             this and `refine` are both false, the method is the paper's.
         metric: a function of the answer, recorded after each stage in `result.history.metric`.
         mesh, checkpoint, progress: as in `solve`.
-        geometry: for the search; by default the structure's. It may bound each coordinate, as
+        geometry: for SGE-SR; by default the structure's. It may bound each coordinate, as
             `geometry.l1(lower=0)` does, if the structure is `top_k` or `top_groups`.
+        penalty: a ridge, from `sdgrad.penalties.l2`.
 
     Returns:
         A `Result` with `standard_errors`, whose history is a `Stages`. Its answer is the start
@@ -104,13 +109,20 @@ def minimize(
     progress: bool = False,
     penalty: Penalty | None = None,
 ) -> Result:
-    """Minimises a convex expected loss, with nothing to tune: `recover` without the sparsity.
+    """Minimises a convex loss, with nothing to tune::
+
+        minimise  E[loss(x, batch)] + penalty(x)   over the geometry's feasible set
+
+    On arrays the loss is that of all the rows, and the method is Newton's, L-BFGS or FISTA. On a
+    stream it is streaming Newton (Luo and Song, 2020) or, for many coefficients, averaged SGE. A
+    success status comes only from a check of the answer. It works under `jit` and `vmap`, and the
+    answer can be differentiated.
 
     Args:
         geometry: the norm and the feasible set; Euclidean and unconstrained by default. The answer
             meets active constraints exactly.
-        refine: if false, every stage is a stage of multi-stage SGE.
-        penalty: from `sdgrad.penalties`, added to the mean loss; it cannot go with a geometry. The
+        refine: if false, every stage is a stage of the paper's multi-stage SGE.
+        penalty: from `sdgrad.penalties`. `l1`, `l2` and `elastic_net` may go with bounds. The
             answer has its exact zeros, and the standard errors take those as given. Another weight
             compiles nothing, and `vmap` over the weight gives a path.
         oracle, params, key, budget, tol, rescale, metric, mesh, checkpoint, progress: as in

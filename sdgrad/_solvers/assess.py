@@ -28,7 +28,7 @@ from sdgrad._solvers.stages import comparison
 from sdgrad._solvers.stages.checking import Checker
 from sdgrad._solvers.stream import ROUNDING
 from sdgrad._solvers.stream_check import CRITICAL, chi_square_quantile
-from sdgrad._solvers.stream_run import Run, Runner, State, arithmetic
+from sdgrad._solvers.stream_run import Run, State, arithmetic
 from sdgrad._solvers.streaming_newton.check import ScoreTest
 from sdgrad._threads import serial
 from sdgrad._tree import Tree
@@ -134,7 +134,7 @@ def assess(
         )
         if found is not None:
             return Assessment(found[0].astype(_tree.wide_dtype(params)), found[1])
-    runner, part = Runner.of(call), min(budget // _PARTS, BASE // _PARTS)
+    runner, part = choose.for_stream(call), min(budget // _PARTS, BASE // _PARTS)
     oracle, feed = placement.on_default_device(oracle._resident())._detached()
     feeding.check(feed)
 

@@ -23,17 +23,13 @@ from sdgrad._solvers.backend import TRACED, Array, Backend
 from sdgrad._solvers.call import Call
 from sdgrad._solvers.full_batch.loss import Layout
 from sdgrad._solvers.history import Entry, Phase, Stages
-from sdgrad._solvers.launcher import Launcher, once_per_shape
-from sdgrad._solvers.stages.averaging import Averager
-from sdgrad._solvers.stages.multistage import Multistage
+from sdgrad._solvers.launcher import Launcher
 from sdgrad._solvers.stream import Problem, Report, Static, Stream, Usage, kernel
 from sdgrad._solvers.streaming_newton.plan import Plan
 from sdgrad._solvers.streaming_newton.rounds import Newton
 from sdgrad._tree import Tree
 from sdgrad.oracles._base import Access, Oracle
 
-# Three calls of a sampler are the fewest that can be fitted, tested and fitted again.
-_LEAST_BUDGET = 100
 # Without a sampler to compile, batches need no coarser grain than this.
 _LEAST_UNIT = 4
 
@@ -63,33 +59,10 @@ class Runner:
 
     call: Call
     access: Access
+    stages: Callable[[Stream], Any] | None
+    """Makes the first-order solver, if one runs."""
     plan: Plan | None
-    """For Newton's method, if it serves."""
-
-    @staticmethod
-    def of(call: Call) -> "Runner":
-        assert call.budget is not None
-        if call.budget < _LEAST_BUDGET:
-            raise ValueError(
-                f"budget ({call.budget}) is too small to measure the problem; pass at least "
-                f"{_LEAST_BUDGET}."
-            )
-        arguments, settings, plan = (
-            (call.oracle._resident()._detached()[0], call.params),
-            call.settings,
-            None,
-        )
-        if _control.is_tracing():  # A cache must not hold the tracers that a loss may close over.
-            access = call.oracle._access(call.params)
-        else:
-            access = once_per_shape(
-                "access", lambda *_: call.oracle._access(call.params), *arguments
-            )
-        if settings.refine:
-            plan = Plan.of(settings.structure, call.feasible, access, Layout.of(call.params))
-        if plan is not None and access.row_bytes and _control.is_tracing():
-            plan = plan.within(call.budget)  # Trials under `vmap` each cache their own batch.
-        return Runner(call, access, plan)
+    """For streaming Newton, if that runs."""
 
     def bind(self, backend: Backend, launch: Callable[..., Any], params: Tree, key: Array) -> "Run":
         call, unit, layout = self.call, max(self.access.piece, _LEAST_UNIT), Layout.of(params)
@@ -141,13 +114,7 @@ class Run:
         self._metric, self._population = settings.metric, runner.access.population
         self._large = (runner.call.budget or 0) > UNLIMITED
         self.newton = runner.plan and Newton(stream, runner.plan)
-        self.stages: Any = None
-        if self.newton is None and settings.refine:
-            self.stages = Averager(stream, settings.rescale)
-        elif self.newton is None:
-            self.stages = Multistage(stream, warm_start=False, rescale=settings.rescale)
-        elif not self.newton.working_set.fixed:
-            self.stages = Multistage(stream, warm_start=True, rescale=False)
+        self.stages: Any = runner.stages and runner.stages(stream)
 
     def _counts(self, usage: Usage, answer: Array) -> tuple[Array, Array, Tree]:
         """The first columns of the history."""
