@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import sdgrad
 from sdgrad import Phase, Status, geometry, oracles, penalties, problems, sparsity
@@ -117,6 +118,22 @@ def test_a_ridge_shrinks_a_few_coefficients_of_many():
         location(target), 0 * target, sparsity.top_k(3), penalty=penalties.l2(1.0), **options
     )
     np.testing.assert_allclose(result.params, target / 2, atol=0.03)
+
+
+def test_a_newsvendor_orders_each_products_quantile():
+    medians, costs = np.geomspace(1, 100, 50), np.linspace(0.2, 0.8, 50)
+    costs[0] = 1.1  # It never pays.
+
+    def loss(orders, demands):
+        return jnp.mean(jnp.sum((costs * orders)[None] - jnp.minimum(orders[None], demands), 1))
+
+    oracle = oracles.from_loss(
+        loss, lambda key, size: medians[None] * jnp.exp(normal(key, (size, 50), jnp.float32) / 2)
+    )
+    result = sdgrad.minimize(oracle, jnp.zeros(50), geometry.l1(lower=0), key=KEYS[0], budget=10**5)
+    best = medians * np.exp(scipy.stats.norm.ppf(np.maximum(1 - costs, 0)) / 2)
+    np.testing.assert_allclose(result.params, best, rtol=0.02)
+    assert result.converged
 
 
 def test_a_start_at_the_optimum_is_kept():

@@ -36,6 +36,8 @@ class Access(NamedTuple):
     """The rows of a sparse matrix that have about one entry for each column."""
     in_order: bool = False
     """Whether rows are read in turn: any number can be cached, and later ones may differ."""
+    kinked: bool = False
+    """Whether the loss is piecewise linear, and has no product with a matrix of data."""
 
 
 def static(**options: Any) -> Any:

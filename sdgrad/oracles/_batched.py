@@ -24,7 +24,7 @@ from sdgrad.oracles._cached import (
 )
 from sdgrad.oracles._margins import Margins, extract, factor_row
 from sdgrad.oracles._rows import Cache, Rows
-from sdgrad.oracles._vetting import Pooling, pooling
+from sdgrad.oracles._vetting import Pooling, is_piecewise_linear, pooling
 
 # A row counts as at least this, for what the loss makes of it.
 _LEAST_ROW_BYTES = 2**11
@@ -114,7 +114,8 @@ class Batched(Oracle):
         if found is not Pooling.MEAN:
             return Access(piece=PIECE)
         factored = is_loss and factor_row(function, params, one) is not None
-        return Access(_memory.footprint(one), piece=PIECE, factored=factored)
+        kinked = is_loss and not factored and is_piecewise_linear(function, params, one)
+        return Access(_memory.footprint(one), piece=PIECE, factored=factored, kinked=kinked)
 
     def _gather(self, request: Request, place: Place) -> Cache:
         """This device's part of a batch."""

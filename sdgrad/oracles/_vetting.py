@@ -36,6 +36,21 @@ def _depends_on_input(jaxpr: Any) -> bool:
     return touches(jaxpr.outvars)
 
 
+def is_piecewise_linear(loss: Callable[[Tree, Tree], jax.Array], params: Tree, row: Tree) -> bool:
+    """Whether the trace shows that the loss's Hessian is zero wherever it exists."""
+    curved = []
+
+    def trace(params: Tree, row: Tree) -> None:
+        product = jax.linearize(lambda point: jax.grad(loss)(point, row), params)[1]
+        curved.append(_depends_on_input(jax.make_jaxpr(product)(params).jaxpr))
+
+    try:
+        jax.eval_shape(trace, params, row)
+    except TypeError:  # A `custom_vjp` has no forward mode.
+        return False
+    return not any(curved)
+
+
 def check_sampler(sample: Callable[[jax.Array, int], Tree]) -> None:
     """Refuses a sampler whose every batch would be the same few rows.
 

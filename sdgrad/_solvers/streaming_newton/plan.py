@@ -15,6 +15,9 @@ from sdgrad.sparsity import Structure
 
 # Past this many coefficients in the working set, a matrix does not pay.
 _MOST_COEFFICIENTS = 2048
+# A piecewise linear loss needs two passes for each coefficient to find its Hessian. Past this many,
+# unless columns of data tie them together, averaged SGE is as accurate and far faster.
+_MOST_KINKED = 32
 # A batch has about this many rows for each of them, so that it determines them all by itself.
 _ROWS_PER_COEFFICIENT, _FEWEST_ROWS_PER_COEFFICIENT = 12, 4
 # It may grow to this many rows, or bytes. For wide rows it grows to the last figure if it must.
@@ -43,6 +46,8 @@ class Plan(NamedTuple):
         size, row_bytes = working_set.size, max(access.row_bytes, 1)
         lifts = (access.explicit and not access.factored) or isinstance(working_set, Tangent)
         if size > _MOST_COEFFICIENTS or (lifts and size * sum(layout.sizes) > MOST_ENTRIES):
+            return None
+        if access.kinked and structure is None and size > _MOST_KINKED:
             return None
         rows = min(max(_USUAL_ROWS, _ROWS_PER_COEFFICIENT * size), _USUAL_BYTES // row_bytes)
         rows = -(-max(rows, _FEWEST_ROWS_PER_COEFFICIENT * size) // CHUNK_ROWS) * CHUNK_ROWS
