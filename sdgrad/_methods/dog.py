@@ -260,8 +260,9 @@ def review(
     wanted = ratio * jnp.where(warming, 1 + state.recent / _tree.nonzero(peak), 1)
     # Where most coordinates are waiting for their next row, their distances lag far behind R. So at
     # first R also grows whenever those that are touched again want to go further.
-    agreement = _agreement(state, gradient, offset)
-    credit = jnp.where(state.credit > 0, jnp.clip(state.credit + agreement, 0, PATIENCE), 0)
+    counting = state.credit > 0
+    agreement = _control.when(counting, lambda _: _agreement(state, gradient, offset), 0 * ratio)
+    credit = jnp.where(counting, jnp.clip(state.credit + agreement, 0, PATIENCE), 0)
     agreed = jnp.minimum(1 + agreement, AGREED_GROWTH)
     wanted = jnp.where(credit > 0, jnp.maximum(wanted, agreed), wanted)
     # If nothing has moved, the steps were lost in rounding.
