@@ -155,20 +155,41 @@ def l2(weight: Scalar, exempt: Any = None) -> Penalty:
 
 
 def elastic_net(l1: Scalar, l2: Scalar, *, exempt: Any = None) -> Penalty:
-    """l1·‖x‖₁ + (l2/2)·‖x‖₂². scikit-learn's `alpha` is l1 + l2, and its `l1_ratio` l1/alpha."""
+    """l1·‖x‖₁ + (l2/2)·‖x‖₂². scikit-learn's `alpha` is l1 + l2, and its `l1_ratio` l1/alpha.
+
+    `exempt` is as in `l1`.
+
+    >>> import jax.numpy as jnp
+    >>> elastic_net(1.0, 1.0).prox(jnp.array([3.0, 0.5]), 1.0).tolist()
+    [1.0, 0.0]
+    """
     _checks.number("l1", l1, zero=True)
     _checks.number("l2", l2, zero=True)
     return ElasticNet(l1, l2, _layout.exempt_leaves(exempt))
 
 
 def group(weight: Scalar, groups: Tree, *, exempt: Any = None) -> Penalty:
-    """weight·Σ_b ‖x_b‖₂, whatever the groups' sizes. `groups` is as in `sparsity.top_groups`."""
+    """weight·Σ_b ‖x_b‖₂, whatever the groups' sizes. `groups` is as in `sparsity.top_groups`.
+
+    `exempt` is as in `l1`.
+
+    >>> import jax.numpy as jnp
+    >>> float(group(2.0, [0, 0, 1]).value(jnp.array([3.0, 4.0, -1.0])))
+    12.0
+    """
     _checks.number("weight", weight, zero=True)
     return GroupNorm(weight, _layout.Groups.of(groups, _layout.exempt_leaves(exempt)))
 
 
 def nuclear(weight: Scalar, *, exempt: Any = None) -> Penalty:
-    """weight times the sum of each matrix leaf's singular values. Vectors and scalars are free."""
+    """weight times the sum of each matrix leaf's singular values. Vectors and scalars are free.
+
+    `exempt` is as in `l1`.
+
+    >>> import jax.numpy as jnp
+    >>> round(float(nuclear(2.0).value(jnp.diag(jnp.array([3.0, -1.0])))), 4)
+    8.0
+    """
     _checks.number("weight", weight, zero=True)
     return NuclearNorm(weight, _layout.exempt_leaves(exempt))
 

@@ -450,6 +450,7 @@ def test_slices_stay_short_however_the_batch_changes(growth, monkeypatch):
     assert spent[-1] > 10 and lengths.max() < 1 and len(lengths) < 4 * spent[-1]
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_with_growing_batches_lose_nothing(tmp_path):
     folder, chance = tmp_path / "run", random.Random(0)
     command = [sys.executable, HERE / "host.py", folder, "slow"]

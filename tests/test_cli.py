@@ -25,6 +25,7 @@ def column(path, name, **where):
     return np.array([float(row[name]) for row in rows])
 
 
+@pytest.mark.slow
 def test_demo_prints_a_table_and_saves_a_plot(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(demo, "TASK", dataclasses.replace(demo.TASK, n=40, s=2))
     monkeypatch.setattr(demo, "TRIALS", 5)
@@ -41,6 +42,7 @@ def test_without_matplotlib_the_message_names_the_extra(tmp_path, capsys, monkey
     assert "sdgrad[plot]" in capsys.readouterr().err and not (tmp_path / "new").exists()
 
 
+@pytest.mark.slow
 def test_reproduce_draws_everything_resumes_and_refuses_other_settings(
     tmp_path, capsys, monkeypatch
 ):

@@ -44,9 +44,16 @@ def squares(w, batch):
 )
 def test_a_stream_ends_as_near_as_an_exact_fit(combination):
     case = ordinary.draw(*combination, seed=1)
-    ratios, statuses, covered = zip(*(ordinary.run(case, seed) for seed in range(3)), strict=True)
+    ratios, statuses, _ = zip(*(ordinary.run(case, seed) for seed in range(3)), strict=True)
     assert np.median(ratios) < 2 and max(ratios) < 4, ratios
-    assert set(statuses) == {Status.NOISE_FLOOR} and np.mean(covered) > 0.8
+    assert set(statuses) == {Status.NOISE_FLOOR}
+
+
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+def test_a_streams_intervals_have_their_coverage(loss):
+    case = ordinary.draw("dense", loss, "scaled", seed=1)
+    covered = np.mean([ordinary.run(case, seed)[2] for seed in range(50)])
+    assert covered == pytest.approx(0.95, abs=0.02)  # Three standard errors of 1,050 intervals.
 
 
 def test_neighbours_that_hide_each_other_are_both_found():

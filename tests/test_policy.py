@@ -1,4 +1,4 @@
-"""`recover` and `minimize`. Settings are traced, so that each family of problems compiles once."""
+"""`recover` and `minimize` on streams, called directly and under `jit`."""
 
 import functools
 
@@ -28,7 +28,6 @@ def assert_near_limit(results, target):
     assert np.median(ratios) < target and ratios.max() < 3 * target, ratios
 
 
-@functools.partial(jax.jit, static_argnames=("tail_df", "refine"))
 def on_glr(key, noise=0.001, activation=1.0, condition=1.0, tail_df=None, refine=True):
     problem = problems.sparse_glr(
         key, 2000, 20, noise=noise, activation=activation, condition=condition, tail_df=tail_df
@@ -222,7 +221,6 @@ def test_failures_are_reported_with_a_finite_answer():
 )
 @pytest.mark.usefixtures("quick_compile")
 def test_structured_recovery(draw, structure):
-    @jax.jit
     def run(key):
         problem = draw(key)
         return sdgrad.recover(

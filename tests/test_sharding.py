@@ -186,6 +186,7 @@ def on_two_hosts(*arguments):
     return json.loads(finished.stdout.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_two_hosts_match_one_device_and_outlive_a_kill(tmp_path):
     report, alone = on_two_hosts("kill", tmp_path), host.run()
     assert report["survivor"] != 0 and 0 < int(max(report["saved"]).split("-")[1]) < 6000
@@ -209,6 +210,7 @@ def test_hosts_take_turns_until_their_shards_end(lengths):
         assert Shards(list(lengths), rank).own(position) == np.sum(owners[:position] == rank)
 
 
+@pytest.mark.slow
 def test_two_hosts_pool_their_own_loaders(tmp_path):
     def stream(*lengths):
         parts = (zip(each, lengths, strict=True) for each in (loader_host.X, loader_host.Y))

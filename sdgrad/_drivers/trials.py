@@ -103,7 +103,7 @@ def trials(
 
 
 def deciles(values: Tree) -> Deciles:
-    """The first decile, the median and the ninth decile over trials, which are the first axis.
+    """The first decile, the median and the ninth decile of `values` over trials, its first axis.
 
     >>> import jax.numpy as jnp
     >>> [round(float(value), 3) for value in deciles(jnp.arange(11.0))]

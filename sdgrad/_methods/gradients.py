@@ -28,6 +28,14 @@ def value_and_grad(loss: Callable[..., Any], has_aux: bool = False) -> Callable[
     For `sge(same_batch=True)` the gradient is G(x_{t-1}) + α_t·(G(x_{t-1}) − G(x_{t-2})), both on
     the batch given. For any other optimizer, and for leaves that SGE does not own, it is the plain
     one. The value and auxiliary data are those at `params`.
+
+    Args:
+        loss, has_aux: as in `jax.value_and_grad`.
+
+    >>> import jax.numpy as jnp, sdgrad
+    >>> state = sdgrad.sge(0.1, same_batch=True).init(jnp.array(3.0))
+    >>> [float(x) for x in value_and_grad(jnp.square)(jnp.array(3.0), state=state)]
+    [9.0, 6.0]
     """
     differentiate = jax.value_and_grad(loss, has_aux=has_aux)
 
@@ -44,6 +52,9 @@ def value_and_grad(loss: Callable[..., Any], has_aux: bool = False) -> Callable[
 
 def grad(loss: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
     """Like `jax.grad`, but the returned function also takes `state=`. See `value_and_grad`.
+
+    Args:
+        loss, has_aux: as in `jax.grad`.
 
     >>> import jax.numpy as jnp, sdgrad
     >>> params = jnp.array([1.0, 2.0])

@@ -20,10 +20,19 @@ def multistage_sge(
     batch_size: PerStage | None = None,
     geometry: Geometry | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Algorithm 3: SGE, restarted from each stage's answer. Feed it with `sdgrad.grad`.
+    """Multi-stage SGE (Algorithm 3 of arXiv:2307.01497): y_k = SGE(y_{k-1}, N steps, m_k).
 
-    The settings are given by stage, as in `restart`. For the paper's exact rules, pass
+    Feed it with `sdgrad.grad`. For the paper's exact rules, pass
     `**theory.multistage_plan(...)._asdict()`.
+
+    Args:
+        learning_rate, every, batch_size: 1/η, N and m_k, given by stage as in `restart`.
+        geometry: as in `sge`.
+
+    >>> import jax.numpy as jnp, sdgrad
+    >>> opt = multistage_sge(0.1, every=10, batch_size=[8, 16, 32])
+    >>> int(sdgrad.batch_size(opt.init(jnp.zeros(2))))
+    8
     """
     method = functools.partial(sge, geometry=common.check_geometry(geometry), same_batch=True)
     return restart(method, every, learning_rate=learning_rate, batch_size=batch_size)
@@ -37,10 +46,21 @@ def sge_sr(
     batch_size: PerStage | None = None,
     geometry: Geometry | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Algorithm 4: multi-stage SGE, sparsified after each stage. Feed it with `sdgrad.grad`.
+    """SGE-SR (Algorithm 4 of arXiv:2307.01497): y_k = sparse(SGE(y_{k-1}, N steps, m_k)).
 
-    The geometry is by default the structure's. For the paper's exact rules, pass
+    Feed it with `sdgrad.grad`. For the paper's exact rules, pass
     `**theory.sge_sr_plan(...)._asdict()`.
+
+    Args:
+        learning_rate, every, batch_size: as in `multistage_sge`.
+        structure: from `sdgrad.sparsity`.
+        geometry: by default the structure's.
+
+    >>> import jax.numpy as jnp, sdgrad
+    >>> opt, params = sge_sr(1.0, sdgrad.sparsity.top_k(1), every=1), jnp.zeros(3)
+    >>> updates, _ = opt.update(jnp.array([1.0, -3.0, 2.0]), opt.init(params), params)
+    >>> jnp.sign(updates).tolist()
+    [0.0, 1.0, 0.0]
     """
     check_structure(structure)
     geometry = geometry or structure.geometry
@@ -67,6 +87,12 @@ def smd_sr(
             the mean of its iterates. With 1 it ends at the last, which is much faster while the
             error is above the noise.
         learning_rate, structure, every, batch_size, geometry: as in `sge_sr`.
+
+    >>> import jax.numpy as jnp, sdgrad
+    >>> opt, params = smd_sr(1.0, sdgrad.sparsity.top_k(1), every=1), jnp.zeros(3)
+    >>> updates, _ = opt.update(jnp.array([1.0, -3.0, 2.0]), opt.init(params), params)
+    >>> jnp.sign(updates).tolist()
+    [0.0, 1.0, 0.0]
     """
     check_structure(structure)
     common.check_averaging(averaging)

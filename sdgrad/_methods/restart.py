@@ -41,7 +41,14 @@ def stage_batch_sizes(state: optax.OptState) -> list[jax.Array]:
 
 
 def batch_size(state: optax.OptState) -> jax.Array:
-    """The batch size that the current stage asks for; the largest, if there are several."""
+    """The batch size that the current stage asks for; the largest, if there are several.
+
+    `state` may be nested in any optax combinator.
+
+    >>> import jax.numpy as jnp, optax
+    >>> int(batch_size(restart(optax.sgd(0.1), 10, batch_size=32).init(jnp.zeros(2))))
+    32
+    """
     sizes = stage_batch_sizes(state)
     if not sizes:
         raise ValueError(

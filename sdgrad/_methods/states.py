@@ -113,6 +113,10 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
     """The method's current answer: SAGD's x_t, SMD's average, and otherwise `params`.
 
     `state` may be nested in any optax combinator.
+
+    >>> import jax.numpy as jnp, sdgrad
+    >>> eval_params(sdgrad.sagd(0.1).init(jnp.ones(2)), jnp.ones(2)).tolist()
+    [1.0, 1.0]
     """
     for node in _having(state, "answer"):
         params = node.answer(params)

@@ -199,6 +199,11 @@ def from_arrays(
             a few rows at a time. Masked entries, and values that JAX's types cannot hold, are
             refused.
         microbatch: as in `from_loss`.
+
+    >>> import jax, jax.numpy as jnp, numpy as np
+    >>> oracle = from_arrays(lambda x, rows: jnp.mean((x - rows) ** 2) / 2, np.full(10, 3.0))
+    >>> float(oracle.gradient(jax.random.key(0), [jnp.zeros(())], [1.0], 4))
+    -3.0
     """
     check_function("loss", loss, "(params, batch)")
     leaves, structure = jax.tree.flatten(data, _host.is_sparse)

@@ -75,6 +75,14 @@ def from_operator(
         operator: `operator(params, batch)`, the mean of 𝒢 over the rows, shaped like `params`.
             If they are complex, it is the direction of ascent: the conjugate of `jax.grad`.
         sample, microbatch: as in `from_loss`.
+
+    >>> import jax, jax.numpy as jnp
+    >>> median = from_operator(
+    ...     lambda x, batch: jnp.mean(jnp.sign(x - batch)),
+    ...     lambda key, size: jax.random.uniform(key, (size,)),
+    ... )
+    >>> float(median.gradient(jax.random.key(0), [jnp.array(2.0)], [1.0], 8))
+    1.0
     """
     check_function("operator", operator, "(params, batch)")
     check_function("sample", sample, "(key, size)")

@@ -151,7 +151,12 @@ def group_sparse_glr(
     tail_df: Scalar | None = None,
     explicit: bool = False,
 ) -> Problem:
-    """As `sparse_glr`, with `s` non-zero groups. `groups` labels each coordinate."""
+    """As `sparse_glr`, with `s` non-zero groups. `groups` labels each coordinate.
+
+    >>> import jax
+    >>> int((group_sparse_glr(jax.random.key(0), [0, 0, 1, 1], 1).solution != 0).sum())
+    2
+    """
     n = int(np.size(groups))
     settings = (noise, activation, condition, tail_df)
     _check(n, *settings)
@@ -179,6 +184,10 @@ def low_rank_glr(
     """As `sparse_glr`, with a matrix x* of rank `r`: a product of two Gaussian factors.
 
     Its singular values are near 1. With `condition` > 1 the known-support error is an upper bound.
+
+    >>> import jax
+    >>> low_rank_glr(jax.random.key(0), shape=(4, 3), r=1).solution.shape
+    (4, 3)
     """
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must have two entries, got {shape}; pass (rows, columns).")
