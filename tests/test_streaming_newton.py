@@ -232,3 +232,16 @@ def test_calls_whose_rows_are_dependent_are_not_taken_for_corrupt():
     oracle = oracles.from_loss(lambda x, rows: jnp.mean((x - rows) ** 2), sample)
     result = sdgrad.minimize(oracle, 0.0, key=jax.random.key(0), budget=30_000)
     assert 3 < result.params < 7
+
+
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize("structure", [None, sparsity.low_rank(1)])
+def test_a_loss_with_no_minimum_and_a_start_of_nan_are_failures(structure):
+    oracle = oracles.from_loss(
+        lambda x, rows: jnp.mean(rows @ x.ravel()),
+        lambda key, size: 1 + normal(key, (size, 4), "float32"),
+    )
+    run = sdgrad.recover if structure else sdgrad.minimize
+    for start, status in (0.0, Status.DIVERGED), (np.nan, Status.NOT_FINITE):
+        result = run(oracle, jnp.full((2, 2), start), structure, key=jax.random.key(0), budget=5000)
+        assert result.status == status and np.all(np.isnan(result.standard_errors))

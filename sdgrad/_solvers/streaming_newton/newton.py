@@ -138,17 +138,15 @@ def _step(objective: Objective, old: Fit, model: Model) -> tuple[Fit, Array]:
         return (gradient - batch.gradient) @ move + length * past_curvature - decrement, gradient
 
     # A last step is taken whole if it must land on the kinks of h.
-    untested = found.drops | negligible
+    whole = found.drops | (small & (not smooth))
     start = Step(xp.zeros(()), -decrement, batch.gradient, 0 * old.passes)
-    step = line_search.search(
-        derivative, start, small | (not smooth), untested | (small & (not smooth))
-    )
+    step = line_search.search(derivative, start, small | (not smooth), whole)
     exact = (step.length == 1) & (abs(step.derivative) <= line_search.FLATTENING * decrement)
     curvature = past_curvature + roots.square(batch.hessian, move)
     variance = roots.square(batch.covariance, move)
     new = old._replace(
         point=moved(step.length),
-        damping=old.damping.after(step, xp.where(untested, 0, -decrement), curvature, variance),
+        damping=old.damping.after(step, xp.where(found.drops, 0, -decrement), curvature, variance),
         batch=batch._replace(gradient=step.gradient),
         direction=found,
         converged=~found.drops & (small | (exact & (decrement <= noise))),

@@ -93,7 +93,7 @@ class Newton:
         evidence = status.Evidence(objective, fit, estimate, test, excess, surplus)
         left_out = old.left_out + batch.left_out
         report = status.report(evidence, carried.point, usage.samples, plan.population)
-        report, failed = status.or_failure(report, old.report, fit, left_out, usage.samples)
+        report, failed = status.or_failure(evidence, report, old.report, left_out, usage.samples)
         dispersion = xp.where(fit.damping.kinked, fit.damping.dispersion, 0)
         new = State(carried, batch.scale, dispersion, evidence.optimism, left_out, report)
         phase, length = xp.asarray(Phase.REFINE, np.int32), xp.ones_like(size)

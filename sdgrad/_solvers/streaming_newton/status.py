@@ -80,8 +80,9 @@ class Evidence(NamedTuple):
         return ((sum(sizes) > 0) | ~self.objective.free(self.fit.support)).all()
 
     def is_no_worse(self) -> Array:
-        """If the start is the optimum, noise alone may favour it by about the optimism."""
-        return self.excess.after <= CRITICAL**2 * (self.optimism + self.fit.rounding)
+        """Noise may favour a start at the optimum by about the optimism, but not double the loss."""
+        allowed = CRITICAL**2 * (self.optimism + self.fit.rounding)
+        return (self.excess.after <= allowed) & (self.excess.after <= self.fit.batch.rows)
 
     def beats_start(self) -> Array:
         """Whether the fit gains more on the start than its own optimism."""
@@ -129,12 +130,14 @@ def report(found: Evidence, point: Array, drawn: Array, population: int) -> Repo
 
 
 def or_failure(
-    new: Report, old: Report, fit: Fit, left_out: Array, drawn: Array
+    found: Evidence, new: Report, old: Report, left_out: Array, drawn: Array
 ) -> tuple[Report, Array]:
-    """The old answer, if the loss is concave or too often not finite. Also whether it is."""
-    backend = algebra.backend_of(new.answer)
-    not_finite = (left_out > _MOST_LEFT_OUT * drawn + _STRAY_PIECES * PIECE) | (fit.batch.rows == 0)
-    status = backend.xp.where(not_finite, int(Status.NOT_FINITE), int(Status.DIVERGED))
-    failed = not_finite | fit.concave
+    """The old answer if the loss has no minimum or is too often not finite, and whether it is."""
+    stream, rows = found.objective.stream, found.objective.batch.rows
+    not_finite = (left_out > _MOST_LEFT_OUT * drawn + _STRAY_PIECES * PIECE) | (rows == 0)
+    # A loss that has fallen this far beyond its size at the start has lost all that one's digits.
+    unbounded = found.excess.after < -rows / stream.kernel_eps**2
+    failed = not_finite | unbounded | found.fit.concave
+    status = stream.xp.where(not_finite, int(Status.NOT_FINITE), int(Status.DIVERGED))
     failure = Report.unchecked(old.answer)._replace(status=status.astype(np.int32), final=failed)
-    return backend.select(failed, failure, new), failed
+    return stream.backend.select(failed, failure, new), failed

@@ -243,14 +243,18 @@ class Tangent:
         Returns the members, which groups are active, and the truncated point.
         """
         backend, members = algebra.backend_of(point), {}
-        xp, leaves, gradients = backend.xp, self.layout.pieces(point), self.layout.pieces(gradient)
+        xp = backend.xp
+        # NumPy's SVD raises on a NaN. The round that meets one reports it.
+        leaves, gradients = (
+            self.layout.pieces(xp.where(xp.isfinite(x), x, 0)) for x in (point, gradient)
+        )
         for place, shape in self._shapes.items():
             left, values, right = xp.linalg.svd(leaves[place].reshape(shape), full_matrices=False)
             ranks = self._ranks[place]
             kept = (xp.arange(values.size) < active[ranks].sum()) & (values > 0)
             left, right = left * kept, right * kept[:, None]
             leaves[place] = left * values @ right
-            normal = xp.nan_to_num(gradients[place].reshape(shape), posinf=0, neginf=0)
+            normal = gradients[place].reshape(shape)
             normal = normal - left @ (left.T @ normal)
             normal = normal - normal @ right.T @ right
             # Weights above 1 put the point's own singular vectors first, and in their order.
