@@ -180,6 +180,12 @@ def draw(seed):
     return Case(loss, design, term, route, jitted, X, y, weights, float(np.float32(strength)))
 
 
+def as_sparse(X):
+    """A small matrix stores its zeros too, since each number of entries is compiled anew."""
+    rows, columns = np.nonzero((X != 0) | (X.shape[1] < 2000))
+    return scipy.sparse.csr_array((X[rows, columns], (rows, columns)), X.shape)
+
+
 def fit(case):
     """sdgrad's result, and its start."""
     columns, strength, form = case.X.shape[1], case.strength, LOSSES[case.loss][1]
@@ -213,7 +219,7 @@ def fit(case):
     if case.term == "simplex":
         start["w"][np.argmin(np.abs(case.X).max(0))] = strength
         start["b"] = -np.mean(case.X @ start["w"])
-    X = scipy.sparse.csr_array(case.X) if case.route == "sparse" else case.X
+    X = as_sparse(case.X) if case.route == "sparse" else case.X
     chunk = len(case.y) // 3 if case.route == "chunked" else None
     oracle = sdgrad.oracles.from_arrays(loss, (X, case.y, case.weights), microbatch=chunk)
 

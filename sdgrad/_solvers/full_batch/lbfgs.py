@@ -78,7 +78,10 @@ def minimize(
 
     def refresh(state: _State) -> _State:
         # As in renting skis, the blocks are bought once the steps have cost a part of their price.
-        worthwhile = 4 * state.steps >= block_cost
+        # But not if, at the recent rate, half that price in steps would end the run.
+        earlier, recent = state.decreases[-6:].reshape(2, 3).sum(1)
+        lasts = recent * (recent / earlier) ** (block_cost / 6) > goal(state.point)
+        worthwhile = state.metric.correlated | (lasts & (4 * state.steps >= block_cost))
         metric = preconditioner.measure(problem, state.point.x, state.metric, worthwhile)
         return state._replace(metric=metric, refresh=2 * state.steps)
 
