@@ -19,6 +19,12 @@ enable_x64 = _find("enable_x64", jax, jax.experimental)
 get_opaque_trace_state = _find("get_opaque_trace_state", jax.extend.core, jax.core)
 subjaxprs = _find("subjaxprs", jax.extend.core, jax.core)
 
+
+def without_constants(closed: Any) -> Any:
+    """A closed jaxpr's operations alone. From JAX 0.11, its `jaxpr` is itself."""
+    return closed.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
+
+
 try:
     from jax.experimental.buffer_callback import buffer_callback
 except ImportError:  # JAX plans to replace it, and `pure_callback` serves in its place.

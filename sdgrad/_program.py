@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from sdgrad import _control
+from sdgrad import _compat, _control
 from sdgrad._tree import Tree
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -51,7 +51,7 @@ class Program:
         trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
         with jax.default_matmul_precision("highest"):
             closed, output = trace(*shapes)
-        operations = Operations(closed.jaxpr, jax.tree.structure(output), function)
+        operations = Operations(_compat.without_constants(closed), jax.tree.structure(output), function)
         return Program([_on_device(each) for each in closed.consts], operations)
 
     def __call__(self, *arguments: Tree) -> Tree:
@@ -76,7 +76,7 @@ def _on_device(constant: Any) -> Any:
 def _describe(value: Any, owner: Callable[..., Any]) -> Any:
     """A hashable value that is equal for equal programs."""
     if isinstance(value, ClosedJaxpr):
-        return _describe(value.jaxpr, owner), tuple(map(_digest, value.consts))
+        return _describe_jaxpr(value.jaxpr, owner), tuple(map(_digest, value.consts))
     if isinstance(value, Jaxpr):
         return _describe_jaxpr(value, owner)
     if isinstance(value, tuple | list):
