@@ -32,7 +32,7 @@ def _sdgrad(kind, auto=False):
     from sdgrad.estimators import SparseClassifier, SparseCox, SparseRegressor
 
     make = {"logistic": SparseClassifier, "cox": SparseCox}.get(kind, SparseRegressor)
-    options = {"loss": kind} if kind == "poisson" else {}
+    options = {"loss": kind} if kind in ("poisson", "quantile") else {}
     return _fitting(lambda size, *_: make("auto" if auto else size, random_state=0, **options))
 
 

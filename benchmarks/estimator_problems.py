@@ -11,6 +11,7 @@ SEED, NOISE, TARGETS = 2027, 0.1, 5
 FOLD_SEED = 2026
 REAL_SIZES = {"diabetes": 6, "heart_scale": 6, "breast cancer": 5, "riboflavin": 10, "BASEHOCK": 50}
 FILES = {"riboflavin": "riboflavin.npz", "heart_scale": "heart_scale", "BASEHOCK": "BASEHOCK.mat"}
+FLIGHTS = "flights.csv.zip"
 
 
 def correlated(random, rows, columns, rho):
@@ -52,6 +53,25 @@ def simulated(kind, rows, columns, size, rho):
     support = np.sort(random.choice(columns, size, replace=False))
     values = coefficients(random, kind, size)
     return X, outcomes(random, kind, X[:, support] @ values), support, values
+
+
+def many_features(kind, size):
+    """10,000 x 1,000, where the signal has the same spread however many features share it."""
+    random = np.random.default_rng(SEED)
+    X = correlated(random, 10_000, 1000, 0)
+    values = random.choice([-1, 1], size) * random.uniform(0.5, 1, size) * 3 / np.sqrt(size)
+    return X, outcomes(random, kind, X[:, :size] @ values)
+
+
+def flights(folder):
+    """New York's flights of 2013 in calendar order: 30 columns, the day, and the delay."""
+    import pandas as pd
+
+    table = pd.read_csv(Path(folder, FLIGHTS)).dropna(subset="arr_delay")
+    table = table.sort_values(["month", "day"], kind="stable")
+    labels = table[["month", "carrier", "origin"]].astype("category")
+    X = np.column_stack([table.hour, table.distance, pd.get_dummies(labels, drop_first=True)])
+    return X.astype(float), table.groupby(["month", "day"]).ngroup().values, table.arr_delay.values
 
 
 class Clicks:

@@ -18,6 +18,7 @@ import estimator_problems as problems
 import numpy as np
 from scipy import sparse
 from sklearn import linear_model, model_selection
+from sklearn.base import clone, is_classifier
 from sklearn.metrics import r2_score
 from threadpoolctl import threadpool_limits
 
@@ -205,6 +206,98 @@ def dense_stream(kind, rho, seed):
     errors = model.coef_.ravel().copy()
     errors[support] -= values
     report(error=np.linalg.norm(errors) / np.linalg.norm(told - values), seconds=seconds)
+
+
+def many_features(kind, size):
+    X, y = problems.many_features(kind, size)
+    (coef, _), seconds = best_time(peers.load("sdgrad", kind), X, y, size, None)
+    report(seconds=seconds, found=int(np.count_nonzero(coef[:size])))
+
+
+def two_rows():
+    """The slowest of some quantile fits to far more columns than rows."""
+    random, fit = np.random.default_rng(problems.SEED), peers.load("sdgrad", "quantile")
+    X, y = random.normal(size=(2, 150)), random.normal(size=2)
+    report(seconds=max(timed(fit, X, y, size, None)[1] for size in ("auto", 1, 2, 75, 150)))
+
+
+def _fed(model, X, y, chunk=2000):
+    classes = [np.unique(y)] * is_classifier(model)
+    for start in range(0, len(y), chunk):
+        model.partial_fit(X[start : start + chunk], y[start : start + chunk], *classes)
+    return _answered(model)
+
+
+def _gap(model, exact):
+    """The largest difference on the support of `exact`, in its standard errors."""
+    gaps = (model.coef_ - exact.coef_)[..., exact.support_]
+    return float(np.nanmax(np.abs(gaps) / exact.standard_errors_[..., exact.support_]))
+
+
+def many_classes():
+    from sdgrad.estimators import SparseClassifier
+
+    random = np.random.default_rng(problems.SEED)
+    X = random.normal(size=(60_000, 100))
+    scores = 0.4 * X[:, :20] @ random.normal(size=(20, 50))
+    y = np.argmax(scores + random.gumbel(size=scores.shape), axis=1)
+    exact, whole = timed(SparseClassifier(20, random_state=0).fit, X, y)
+    model, seconds = timed(_fed, SparseClassifier(20, random_state=0), X, y)
+    report(whole=whole, seconds=seconds, gap=_gap(model, exact))
+
+
+def flights(folder, kind, width):
+    """Streams against `fit`: on the 30 columns or, given a `width`, on 60 of those and the days."""
+    from sdgrad.estimators import SparseClassifier, SparseRegressor
+
+    X, day, delay = problems.flights(folder)
+    y = {"logistic": delay > 15, "poisson": delay.clip(0)}.get(kind, delay)
+    model = SparseClassifier() if kind == "logistic" else SparseRegressor(loss=kind)
+    if width:
+        days = sparse.eye_array(width - X.shape[1], format="csr")[day]
+        X, model = sparse.hstack([sparse.csr_array(X), days], "csr"), model.set_params(n_nonzero=60)
+    else:
+        model.set_params(n_nonzero=0, always_keep=np.arange(X.shape[1]))
+    exact, gaps, warned = clone(model).set_params(random_state=0).fit(X, y), [], 0
+    for seed in range(10, 13):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            gaps.append(_gap(_fed(clone(model).set_params(random_state=seed), X, y), exact))
+        warned += bool(caught)
+    report(gap=max(gaps), warned=warned)
+
+
+def hard_interval(case):
+    """How often the 95% intervals of a model that is told its features hold the truth."""
+    from sdgrad.estimators import SparseClassifier, SparseRegressor
+
+    covered = []
+    for seed in range(300):
+        random = np.random.default_rng([problems.SEED, seed])
+        X, truth = random.normal(size=(500, 3)), np.array([0, 0.5, 0.5])
+        if isinstance(case, float):
+            model = SparseRegressor(loss="quantile", quantile=case)
+            y = X @ truth + random.normal(size=500)
+        else:  # a group of ten rows, which has no events about three times in ten
+            X[:, 0] = np.arange(500) < 10
+            model = SparseClassifier() if case == "logistic" else SparseRegressor(loss=case)
+            y = problems.outcomes(random, case, X @ truth - 2.2)
+        model.set_params(n_nonzero=0, always_keep=[0, 1, 2]).fit(X, y)
+        inside = (abs(model.coef_ - truth) < 1.96 * model.standard_errors_).ravel()
+        covered.append(inside.mean() if isinstance(case, float) else inside[0])
+    report(covered=np.mean(covered))
+
+
+def false_features(weighted):
+    """The share of fits by "auto" that keep a useless feature, under precision weights or none."""
+    from sdgrad.estimators import SparseRegressor
+
+    false = []
+    for seed in range(100):
+        random = np.random.default_rng([problems.SEED, seed])
+        X, weights = random.normal(size=(200, 50)), random.lognormal(0, 2 * weighted, 200)
+        y = X[:, :3].sum(axis=1) + random.normal(size=200) / np.sqrt(weights)
+        false.append(SparseRegressor().fit(X, y, weights).support_.max() > 2)
+    report(false=np.mean(false))
 
 
 def coverage(kind, streamed):

@@ -10,7 +10,8 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from sdgrad.estimators import SparseClassifier, SparseRegressor
-from sdgrad.estimators._solvers.stream import block, buffer
+from sdgrad.estimators._solvers.stream import block, buffer, replay
+from sdgrad.estimators._solvers.task import Data
 
 ROWS, PERIODS = 14_000, 7
 DRAWS = {
@@ -102,6 +103,53 @@ def test_the_replay_buffer_corrects_a_model_that_is_wrong_about_the_seasons():
     slope = np.linspace(0.1, 1.3, ROWS)
     y = slope * X[:, 0] - 1 > np.random.default_rng(1).logistic(size=ROWS)
     assert distance(fed(model, X, y), clone(model).fit(X, y)) < 0.7
+
+
+def days_within_months(seed=0):
+    """Dummies for 8 months and for their 96 days, all of which matter, and a target."""
+    random, day = np.random.default_rng(seed), np.arange(ROWS) * 96 // ROWS
+    X = sparse.csr_array(np.hstack([np.eye(8)[day // 12, 1:], np.eye(96)[day]]))
+    signal = random.normal(size=8)[day // 12] + random.standard_t(3, 96)[day] / 2
+    return X, signal + random.normal(size=ROWS)
+
+
+@pytest.mark.parametrize("seed", [3, 10, 12])
+def test_a_day_that_is_tracked_late_is_known_to_lie_in_its_month(seed, monkeypatch):
+    monkeypatch.setattr(block, "NARROW", 0)
+    X, y = days_within_months(seed)
+    model = fed(SparseRegressor(random_state=0), X, y)
+    assert distance(model, SparseRegressor(0, always_keep=model.support_).fit(X, y)) < 1
+
+
+def test_a_wide_stream_warns_if_its_sample_is_too_small_to_impute_the_past(monkeypatch):
+    monkeypatch.setattr(block, "NARROW", 0)
+    monkeypatch.setattr(buffer, "BUFFER_ROWS", 300)
+    X, y = days_within_months(5)
+    with pytest.warns(UserWarning, match="more than a standard error"):
+        assert fed(SparseRegressor(20, random_state=0), X, y).score(X, y) > 0.3
+
+
+@pytest.mark.parametrize("loss", ["poisson", "logistic"])
+def test_a_rare_feature_ends_where_fit_does(loss):
+    """A uniform sample of the past would hold two of each feature's 35 rows."""
+    model, X, _ = calendar(loss)
+    random = np.random.default_rng(1)
+    X[:, 1:] = random.integers(400, size=(ROWS, 1)) == np.arange(PERIODS - 1)
+    y = DRAWS[loss](X @ [0.5, 1, -1, 1, -1, 1, -1], random)
+    assert distance(fed(model, X, y), clone(model).fit(X, y)) < 0.3
+
+
+def test_the_replay_buffer_keeps_influential_rows_and_stands_for_the_others():
+    values = np.arange(10_000.0)[:, None]
+    rows = replay.Replay(Data(values, values, values[:, 0], values), np.ones(10_000), *[values] * 3)
+    influence = np.where(values[:, 0] % 500 == 0, 1e4, 1.0)
+    for capacity in (5000, 4500, 1000):
+        influence_now = influence[rows.data.weights.astype(int)]
+        rows = rows.thinned(capacity, influence_now, np.random.default_rng(capacity))
+        assert rows.inclusion.size == pytest.approx(capacity, rel=0.05)
+        assert np.sum(rows.inclusion[rows.data.weights % 500 == 0] == 1) == 20
+        assert rows.data.weights @ (1 / rows.inclusion) == pytest.approx(values.sum(), rel=0.01)
+        assert np.mean(rows.data.weights % 2) == pytest.approx(0.5, abs=0.06)
 
 
 def test_a_last_period_is_in_the_answer_however_often_that_is_read():

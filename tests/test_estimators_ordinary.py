@@ -92,6 +92,15 @@ def test_start_and_end_times_in_large_data_and_in_cross_validation(model, monkey
     assert model.n_nonzero_ <= 4 and model.n_nonzero_ in getattr(model, "sizes_", [3])
 
 
+@pytest.mark.parametrize("n_nonzero", [4, "auto"])
+def test_a_strong_pair_of_twins_does_not_hide_a_weak_one(n_nonzero):
+    X, _, random = features(400)
+    gaps = X[:, [1, 3]].copy()
+    X[:, [1, 3]] = X[:, [0, 2]] + 1e-4 * gaps
+    y = gaps @ [30, 1] + random.normal(size=ROWS)
+    assert list(SparseRegressor(n_nonzero).fit(X, y).support_) == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("n_nonzero", [3, "auto"])
 @pytest.mark.parametrize("kind", [SparseClassifier, SparseCox])
 def test_a_prior_does_not_hide_a_small_difference_of_totals(kind, n_nonzero):
@@ -103,9 +112,9 @@ def test_a_prior_does_not_hide_a_small_difference_of_totals(kind, n_nonzero):
     assert list(kind(n_nonzero).fit(X, y if kind is SparseCox else y > 1).support_) == SUPPORT
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_given_size_finds_a_small_difference_of_totals_as_auto_does(seed):
-    X, _, random = features(30, seed)
+@pytest.mark.parametrize("columns", [30, 60, 90, 120])
+def test_a_given_size_finds_a_small_difference_of_totals_as_auto_does(columns):
+    X, _, random = features(columns, seed=columns)
     balance = random.normal(size=ROWS)
     X[:, 1:4] *= 300
     X[:, 0] = X[:, 1:4].sum(axis=1) + balance

@@ -166,6 +166,12 @@ def test_a_column_that_is_constant_at_first(form):
     assert model.intercept_ == pytest.approx(0, abs=0.03)
 
 
+def test_a_stream_of_groups_may_have_nothing_to_test():
+    X, y = rows(2000)
+    model = SparseRegressor(groups=np.arange(COLUMNS) // 2, random_state=0)
+    assert feed(model, sparse.csr_array(0 * X), y, 600).intercept_ == pytest.approx(y.mean())
+
+
 def test_a_sparse_stream_may_have_nothing_to_track():
     random = np.random.default_rng(0)
     X = sparse.csr_array(random.poisson(0.1, (2000, COLUMNS)))
@@ -202,6 +208,15 @@ def test_rare_events_are_fitted_as_if_all_rows_were_kept(classes, form):
     assert list(model.support_) == list(exact.support_) == list(range(classes - 1))
     assert np.all(np.abs(model.coef_ - exact.coef_) <= exact.standard_errors_)
     np.testing.assert_allclose(model.predict_proba(X).mean(0), np.bincount(y) / len(y), rtol=0.15)
+
+
+def test_rare_counts_are_fitted_as_if_all_rows_were_kept():
+    random = np.random.default_rng(2)
+    X = random.normal(size=(12_000, 5))
+    y = random.poisson(np.exp(1.3 * X[:, 0] - 6))
+    model = feed(SparseRegressor(1, loss="poisson", random_state=0), X, y, 300)
+    exact = clone(model).fit(X, y)
+    assert np.all(np.abs(model.coef_ - exact.coef_) <= exact.standard_errors_)
 
 
 def test_a_first_block_that_spare_columns_separate_leaves_no_mark(monkeypatch):

@@ -277,10 +277,10 @@ class SparseModel(BaseEstimator):
             )
         if not faithful:
             warnings.warn(
-                "partial_fit may be more than a standard error from a fit to all the rows, because "
-                "the estimate has moved far since the earlier rows were summarised. That happens "
-                "if the rows are sorted by the target or drift, or if a strong feature was found "
-                "late. Shuffle the rows, or use fit on a memory map.",
+                "partial_fit may be more than a standard error from a fit to all the rows in some "
+                "coefficient, because the estimate has moved since earlier rows were summarised. "
+                "That happens if the rows are sorted or drift, or if a feature was found late. "
+                "Shuffle sorted rows, name known features in always_keep, or use fit.",
                 stacklevel=stacklevel,
             )
 

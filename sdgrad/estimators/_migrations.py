@@ -119,6 +119,7 @@ def _track_from_3(track: Record, latecomers: Record | None) -> Record:
     if summary:
         scales = {**summary["scales"], "prior_variance": summary["scales"]["latitude"]}
         surrogate = {**summary, "scales": scales, "score_covariance": summary["scatter"][None]}
+        surrogate["forgone"] = np.zeros(len(summary["point"]))
         # The first column is the intercept's, or else one with a mean square of about 1.
         curvatures, variance = (
             np.resize(np.einsum("kii->ik", summary[name]), outputs)

@@ -37,7 +37,9 @@ _LAYOUTS = {
         Track, "scaling surrogate sums replay support nominees critical_value rows lost incomplete"
     ),
     "scaling": _Layout(Scaling, "origin unit weight repeats"),
-    "surrogate": _Layout(Surrogate, "scales point gradient hessians score_covariance observations"),
+    "surrogate": _Layout(
+        Surrogate, "scales point gradient hessians score_covariance observations forgone"
+    ),
     "scales": _Layout(Scales, "columns offset inverse_scale prior_variance"),
     "sums": _Layout(Sums, "table derivative curvature variance"),
     "replay": _Layout(Replay, "sample inclusion predictor derivative curvature"),

@@ -113,12 +113,16 @@ class Columns:
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """A @ coef."""
+        if coef.ndim > 2:
+            return _by_fit(self.times, coef)
         if self._held is not None:
             return self._held @ coef
         return np.concatenate([block @ coef for _, block in self.blocks()])
 
     def products(self, matrix: np.ndarray) -> np.ndarray:
         """Aᵀ @ matrix."""
+        if matrix.ndim > 2:
+            return _by_fit(self.products, matrix)
         if self._held is not None:
             return self._transposed @ matrix
         return np.sum([block.T @ matrix[span] for span, block in self.blocks()], axis=0)
@@ -183,6 +187,8 @@ class Columns:
 
     def square_products(self, matrix: np.ndarray) -> np.ndarray:
         """(A²)ᵀ @ matrix."""
+        if matrix.ndim > 2:
+            return _by_fit(self.square_products, matrix)
         return np.sum([block.T @ matrix[span] for span, block in self._mapped(np.square)], axis=0)
 
     def magnitudes(self, weights: np.ndarray) -> np.ndarray:
@@ -288,6 +294,12 @@ class Columns:
             raw = raw - sparse.csc_array((offset[places[1]], places), raw.shape)
         raw.data *= inverse_scale.repeat(np.diff(raw.indptr))
         return raw
+
+
+def _by_fit(product: Any, batch: np.ndarray) -> np.ndarray:
+    """A product with a matrix, for every fit and output of a batch at once."""
+    length, fits, outputs = batch.shape
+    return product(batch.reshape(length, fits * outputs)).reshape(-1, fits, outputs)
 
 
 def _dense_columns(X: np.ndarray, index: np.ndarray) -> np.ndarray:

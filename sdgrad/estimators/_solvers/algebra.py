@@ -1,8 +1,11 @@
 """Hessians in blocks, and solving with them.
 
 Coefficients have a row per column and a column per output. Their Hessian is a stack of matrices:
-one for each output, or one that all the outputs share, or one that couples them.
+one for each output, or one that all the outputs share, or one that couples them. A batch of fits
+has one more axis, between the columns and the outputs.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
@@ -12,6 +15,29 @@ TINY = 1e-290  # stands in for zero in a denominator
 COLLINEAR = 1e-13  # with less of its variance left, a column is lost in a Gram matrix's rounding
 _DISTINCT = 1e-2  # with more of it left, six digits of a Gram matrix are plenty
 _BOUND_RIDGE = 1e-12  # makes the bounded problem's matrix definite
+_FLAT = 1e-10  # a curvature this far below the preconditioner's is rounding
+_NEARBY = 0.1  # the relative change in the rows' curvature over which a Hessian will still do
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Each fit's inner product, shaped to multiply its coefficients."""
+    return np.einsum("i...k,i...k->...", one, other)[..., None]
+
+
+def centred(coef: np.ndarray) -> np.ndarray:
+    """Coefficients that sum to zero over the classes, and give the same probabilities."""
+    return coef - coef.mean(axis=-1, keepdims=True)
+
+
+def softmax_product(chances: np.ndarray, move: np.ndarray) -> np.ndarray:
+    """(diag(p) - p pᵀ) move in each row, where the classes lie along the last axis."""
+    return chances * (move - np.einsum("...k,...k->...", chances, move)[..., None])
+
+
+def is_nearby(curvature: np.ndarray, other: np.ndarray, share: float = _NEARBY) -> bool:
+    return bool(np.abs(other - curvature).sum() < share * curvature.sum())
 
 
 def coupling(hessians: np.ndarray, width: int) -> int:
@@ -103,6 +129,28 @@ class Factor:
             )
             step[:, output] = np.where(found.active_mask, -coef[:, output], found.x * scale * size)
         return step
+
+
+def conjugate_gradients(
+    hessian: Operator, precondition: Operator, side: np.ndarray, tolerance: float, steps: int
+) -> np.ndarray:
+    """Solves `hessian(step) = side`, until each squared residual has fallen by `tolerance`."""
+    step, direction = np.zeros_like(side), precondition(side)
+    first = size = dot(side, direction)
+    for _ in range(steps):
+        product = hessian(direction)
+        curvature = dot(direction, product)
+        # A fit that is solved is left with rounding, which may lie where nothing curves.
+        is_open = (size > tolerance**2 * first) & (curvature > _FLAT * size)
+        length = np.where(is_open, size / curvature, 0.0)
+        step += length * direction
+        side = side - length * product
+        guess, before = precondition(side), size
+        size = dot(side, guess)
+        if not (size > tolerance * first).any():
+            break
+        direction = guess + np.where(is_open, size / before, 0.0) * direction
+    return np.nan_to_num(step, copy=False)
 
 
 def is_well_conditioned(hessians: np.ndarray) -> bool:

@@ -2,7 +2,8 @@
 
 Cross-validation needs hundreds of fits that are only roughly exact, with up to thousands of
 features. In a batch they share every product with X, and none of them forms a Hessian. Each
-support grows by hard thresholding pursuit (Foucart, 2011): keep the units with the largest
+support grows by hard thresholding pursuit (Foucart, 2011): with the gradient g and the Hessian's
+diagonal Hⱼⱼ, keep the units with the largest
 
     (Hⱼⱼ βⱼ - gⱼ)² / Hⱼⱼ,
 
@@ -10,43 +11,66 @@ then refit them by truncated Newton steps. Arrays have three axes: rows or colum
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sdgrad.estimators._design.columns import Scales
-from sdgrad.estimators._solvers import descent
+from sdgrad.estimators._solvers import algebra, screening
 from sdgrad.estimators._solvers.algebra import COLLINEAR, TINY
-from sdgrad.estimators._solvers.descent import dot
-from sdgrad.estimators._solvers.objective import Fit
-from sdgrad.estimators._solvers.screening import relax, rounded
+from sdgrad.estimators._solvers.newton import minimise
+from sdgrad.estimators._solvers.objective import Fit, Objective
 from sdgrad.estimators._solvers.search import Search
 from sdgrad.estimators._solvers.task import KEPT
 
-_NEWTON_STEPS, _CONJUGATE_STEPS = 3, 12  # at most; the next size carries on from them
-_SOLVED = 1e-2  # of the squared residual, at which conjugate gradients stop
-_ARRIVED = 1.0  # a Newton step that gains less log-likelihood than this is the last
-_TIE = 1e-9  # below the seven digits that are compared, so that ties go to the first unit
-_EXTRA = 2  # times the new places: so many units are admitted, and then compete for them
+# The fits are rough, since the next size carries on from them.
+_TRUNCATION = 1e-2, 12  # the tolerance and steps of conjugate gradients
+_TOLERANCE = 2.0  # a Newton decrement that gains one unit of log-likelihood
 _REFITS = 1, 2  # the Newton steps after each of the two thresholdings at one size
+_EXTRA = 2  # times the new places: so many units are admitted, and then compete for them
 _RETENTION = 1e6  # times its score: a unit leaves a shrunken fit only once it adds nothing
-_FAINT = (
-    1e-3  # of the threshold: what a chosen unit keeps even if it only ties with an excluded one
-)
+_FAINT = 1e-3  # of the threshold: what a chosen unit keeps if it only ties with an excluded one
 
 
-def _each(function: Any, array: np.ndarray) -> np.ndarray:
-    """A product with a matrix, for every fit and output."""
-    return function(array.reshape(len(array), np.prod(array.shape[1:]))).reshape(
-        -1, *array.shape[1:]
-    )
+@dataclass(frozen=True, eq=False)
+class _Batch(Objective):
+    """The objectives of all the fits."""
+
+    shares: Any = None  # each row's weight in each fit and output
+    ridges: Any = None  # each column's penalty in each fit and output
+    dispersions: Any = 1.0  # of each fit
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.shares
+
+    def penalties(self, scales: Scales) -> np.ndarray:
+        return self.ridges
+
+    def precision(self, fit: Fit) -> np.ndarray:
+        return 1 / self.dispersions
+
+    def rowwise(self, function: Any, *predictors: np.ndarray) -> np.ndarray:
+        target = self.rows.target
+        flat = (predictor.reshape(target.shape) for predictor in predictors)
+        return function(*flat, target).reshape(predictors[0].shape)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        # A held-out row may overflow.
+        return np.einsum("ilk,ilk->lk", self.shares, np.where(self._training, values, 0.0))
+
+    @cached_property
+    def _training(self) -> np.ndarray:
+        return self.shares > 0
 
 
 class BatchedFits:
-    """Starts from `fit`, with a column of `weights`, a prior and a `thresholding` for each fit."""
+    """Starts from `fit`, with a column of `weights`, a prior and a `thresholding` for each fit.
+
+    The columns `twins` are in every fit, and count towards its size.
+    """
 
     def __init__(
         self,
@@ -55,194 +79,168 @@ class BatchedFits:
         weights: np.ndarray,
         priors: np.ndarray,
         thresholding: np.ndarray,
+        twins: np.ndarray,
     ) -> None:
-        self._search, self._objective, self._priors = search, search.objective, priors
-        self._task = search.task
-        self.columns, self.coef = fit.columns, fit.coef[:, None].repeat(priors.size, axis=1)
-        self.predictor = fit.predictor[:, None].repeat(priors.size, axis=1)
-        self.active = np.ones(self.coef.shape[:2], bool)
-        self._thresholding, self._soft = thresholding, np.zeros(self.active.shape)
-        self._target = self._objective.rows.target.repeat(priors.size, axis=0)
-        # Each target counts by its own spread.
-        precision = self._objective.precision(fit)
-        self._emphasis = precision / precision.mean()
-        self._weights = weights[:, :, None] * self._emphasis
-        self._size, self._held, self.dispersion = 0, 0, np.ones((priors.size, 1))
-        self._fix()
-        self._origin = self.predictor
+        self._search, self._priors, self._thresholding = search, priors, thresholding
+        objective, task = search.objective, search.task
+        self._size = self._held = task.count(twins)
+        self._task = replace(task, kept=np.union1d(task.kept, twins))
+        precision = objective.precision(fit)
+        self._emphasis = precision / precision.mean()  # each target counts by its own spread
+        rows = objective.rows._replace(target=objective.rows.target.repeat(priors.size, axis=0))
+        self._objective = _Batch(
+            objective.loss,
+            rows,
+            task.positive,
+            objective.prior,
+            shares=weights[:, :, None] * self._emphasis,
+            dispersions=np.full((priors.size, 1), 1 / precision.mean()),
+        )
+        coef, predictor = (
+            part[:, None].repeat(priors.size, 1) for part in (fit.coef, fit.predictor)
+        )
+        self._fit = Fit(fit.columns, coef, predictor)
+        self._active: np.ndarray = np.ones(coef.shape[:2], bool)
+        self._fix(fit.columns.index[:0])
+        self._null = self._fit.predictor
+        if twins.size:
+            self._fix(twins)
 
-    def _fix(self) -> None:
-        """Fit the columns so far, which stay. They may be nearly equal, so their axes are kept."""
-        values, axes = np.linalg.eigh(self.columns.plain_gram)
-        self._axes = axes[:, values > COLLINEAR * values.max(initial=0.0)]
-        self._along = self.columns.times(self._axes) ** 2
-        self._refit()
-
-    def keep(self, index: np.ndarray) -> None:
-        """Put some columns in every fit, before any growth. They count towards the size."""
-        self._size = self._held = self._task.count(index)
-        self._task = replace(self._task, kept=np.union1d(self._task.kept, index))
-        self.columns = self.columns.extended(index)
-        relax(self.columns, self._objective.rows.weights, self._task)
-        self.coef = np.pad(self.coef, ((0, index.size), (0, 0), (0, 0)))
-        self.active, self._soft = np.ones(self.coef.shape[:2], bool), np.zeros(self.coef.shape[:2])
-        self._fix()
-
-    def _apply(self, function: Any, *predictors: np.ndarray) -> np.ndarray:
-        """One of the loss's methods, in every fit."""
-        flat = (predictor.reshape(self._target.shape) for predictor in predictors)
-        return function(*flat, self._target).reshape(self.predictor.shape)
+    @property
+    def dispersions(self) -> np.ndarray:
+        return self._objective.dispersions
 
     def losses(self, weights: np.ndarray) -> np.ndarray:
         """Each row's weighted loss in each fit, less its loss without free features."""
-        change = (
-            self._apply(self._objective.loss.change, self._origin, self.predictor) @ self._emphasis
+        objective = self._objective
+        change = objective.rowwise(objective.loss.change, self._null, self._fit.predictor)
+        change = np.nan_to_num(change @ self._emphasis, nan=np.inf)
+        return np.where(weights > 0, weights * change, 0.0)
+
+    def fit(self, which: int) -> tuple[Scales, np.ndarray]:
+        """One fit's columns, with the prior variances that give its penalty, and coefficients."""
+        scales, active, prior = (
+            self._fit.columns.scales,
+            self._active[:, which],
+            self._priors[which],
         )
-        return np.where(weights > 0, weights * np.nan_to_num(change, nan=np.inf), 0.0)
+        if prior:  # without one there is no threshold either
+            variance = 1 / (1 / scales.prior_variance + self._soft[:, which] / prior)
+            scales = scales._replace(prior_variance=variance)
+        coef = self._fit.coef[active, which]
+        return scales.at(active), algebra.centred(coef) if self._objective.coupled else coef
 
     def grow(self, size: int) -> None:
         """Bring every fit up to `size` units."""
         if size <= self._size:
             return
-        self._admit(_EXTRA * (size - self._size) + 1)
+        self._extend(self._candidates(_EXTRA * (size - self._size) + 1))
         for steps in _REFITS:
             self._threshold(size - self._held)
             self._refit(steps)
-        used = np.flatnonzero(self.active.any(axis=1))
-        self.columns, self._size = self.columns.subset(used), size
-        self.coef, self.active, self._soft = self.coef[used], self.active[used], self._soft[used]
+        used = np.flatnonzero(self._active.any(axis=1))
+        self._fit, self._size, self._active = self._fit.subset(used), size, self._active[used]
+        self._penalise(self._soft[used])
 
-    def fit(self, which: int) -> tuple[Scales, np.ndarray]:
-        """One fit's columns, with the prior variances that give its penalty, and coefficients."""
-        scales, active, prior = self.columns.scales, self.active[:, which], self._priors[which]
-        if prior:  # without one there is no threshold either
-            scales = scales._replace(
-                prior_variance=1 / (1 / scales.prior_variance + self._soft[:, which] / prior)
-            )
-        coef = self.coef[active, which]
-        # Adding one vector to every class changes nothing.
-        return scales.at(active), coef - self._objective.coupled * coef.mean(axis=1, keepdims=True)
+    def _fix(self, index: np.ndarray) -> None:
+        """Add columns that stay. They may be nearly equal, so their principal axes are kept."""
+        self._extend(index)
+        columns, self._active = self._fit.columns, np.ones(self._fit.coef.shape[:2], bool)
+        screening.relax(columns, self._search.objective.rows.weights, self._task)
+        values, axes = np.linalg.eigh(columns.plain_gram)
+        self._axes = axes[:, values > COLLINEAR * values.max(initial=0.0)]
+        self._along = columns.times(self._axes) ** 2
+        self._penalise(np.zeros(self._active.shape))
+        self._refit(sum(_REFITS))
+
+    def _extend(self, index: np.ndarray) -> None:
+        self._fit = self._fit.on(self._fit.columns.extended(index))
+        self._active = np.pad(self._active, ((0, index.size), (0, 0)))
+
+    def _candidates(self, count: int) -> np.ndarray:
+        """The new columns among each fit's `count` absent units with the best score statistics."""
+        design, screen, objective = self._search.design, self._search.screen, self._objective
+        derivative = objective.derivative(self._fit)
+        scores = design.products(derivative.reshape(len(derivative), -1))
+        scores = scores.reshape(-1, *derivative.shape[1:])
+        scores = np.minimum(scores, 0.0) if objective.positive else scores
+        variance = objective.curvature(self._fit).sum(axis=0).mean(axis=1)
+        variance = variance + self._priors / design.fullness[:, None]
+        statistics = np.einsum("ilk,ilk->il", scores, scores) / (variance + TINY)
+        statistics[~screen.distinct] = 0.0  # a ridge would spread an effect over the copies
+        held, there = screen.places(self._fit.columns.index)
+        statistics[there] *= ~self._active[held]
+        chosen = screening.best(self._task, design.index, statistics, count)
+        chosen[there] = False
+        return design.index[chosen.any(axis=1)]
 
     def _threshold(self, size: int) -> None:
-        """Keep the `size` units with the largest scores, as each would score were it absent.
+        """Keep the `size` units with the largest statistics, as each would have were it absent.
 
         The lasso subtracts the best excluded unit's score from each chosen unit's. A ridge on each
         chosen unit does the same with a share of it, and keeps the objective smooth.
         """
-        labels = self._task.units_of(self.columns.index)
-        self._soft = np.zeros(self.active.shape)
-        diagonal = self._diagonal(self._curvature())
-        gradient = _each(self.columns.products, self._derivative()) + self._penalties() * self.coef
-        score = self.coef * diagonal - gradient
-        score = np.maximum(score, 0.0) if self._objective.positive else score
-        scores = self._by_unit(
-            (score**2 / diagonal).sum(axis=2) * (labels != KEPT)[:, None], labels
+        self._penalise(np.zeros(self._active.shape))
+        objective, fit, index = self._objective, self._fit, self._fit.columns.index
+        fixed, diagonal = (
+            self._task.units_of(index) == KEPT,
+            self._diagonal(objective.curvature(fit)),
         )
+        score = fit.coef * diagonal - objective.gradient(fit)
+        score = np.maximum(score, 0.0) if objective.positive else score
+        statistics = (score**2 / diagonal).sum(axis=2) * ~fixed[:, None]
         # Shrinkage is chosen when rows are scarce, and then swapping units only fits their noise.
-        staying = self.active & (self._priors > self._objective.prior)
-        self.active = self._best(np.where(staying, _RETENTION, 1) * scores, labels, size)
-        cut = self._thresholding * np.sqrt(
-            np.where(self.active, 0.0, scores).max(axis=0, initial=0)
-        )
-        excess = np.where(
-            self.active, np.maximum(np.sqrt(scores) - cut, _FAINT * cut) + TINY, np.inf
-        )
-        self._soft = diagonal.sum(axis=2) / self._emphasis.sum() * cut / excess
-        self.active[labels == KEPT] = True
-        self.coef = self.coef * self.active[:, :, None]
-        self.predictor = _each(self.columns.times, self.coef) + self._objective.rows.offset[:, None]
+        staying = self._active & (self._priors > objective.prior)
+        ranked = np.where(staying, _RETENTION, 1) * statistics
+        active = screening.best(self._task, index, ranked, size)
+        strength = np.sqrt(screening.unit_means(self._task, index, statistics))
+        cut = self._thresholding * np.where(active, 0.0, strength).max(axis=0, initial=0)
+        excess = np.where(active, np.maximum(strength - cut, _FAINT * cut) + TINY, np.inf)
+        self._penalise(diagonal.sum(axis=2) / self._emphasis.sum() * cut / excess)
+        self._active = active | fixed[:, None]
+        coef, offset = fit.coef * self._active[:, :, None], objective.rows.offset[:, None]
+        self._fit = Fit(fit.columns, coef, fit.columns.times(coef) + offset)
 
-    def _by_unit(self, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """For each column, the mean of the scores in its unit."""
-        if self._task.groups is None:
-            return scores
-        _, places, widths = np.unique(labels, return_inverse=True, return_counts=True)
-        averaging = sparse.csr_array((1 / widths[places], (places, np.arange(places.size))))
-        return (averaging @ scores)[places]
-
-    def _best(self, scores: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-        """In each fit, which columns belong to the `count` units with the best positive scores."""
-        _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
-        if count >= firsts.size:
-            return scores > 0
-        ranked = rounded(scores[firsts].T) * np.linspace(1, 1 - _TIE, firsts.size)
-        cut = np.partition(ranked, -count, axis=1)[:, -count, None]
-        return ((ranked >= cut) & (ranked > 0)).T[places]
-
-    def _admit(self, count: int) -> None:
-        design, task = self._search.design, self._task
-        scores = _each(design.products, self._derivative())
-        if task.positive:
-            scores = np.minimum(scores, 0.0)
-        curvatures = (
-            self._curvature().sum(axis=0).mean(axis=1) + self._priors / design.fullness[:, None]
-        )
-        scores = np.einsum("ilk,ilk->il", scores, scores) / (curvatures + TINY)
-        scores[~self._search.screen.distinct] = 0.0  # a ridge would spread an effect over copies
-        held, there = self._search.screen.places(self.columns.index)
-        scores[there] *= ~self.active[held]
-        labels = task.units_of(design.index)
-        chosen = self._best(self._by_unit(scores, labels), labels, count) & (scores > 0)
-        chosen[there] = False
-        fresh = np.flatnonzero(chosen.any(axis=1))
-        self.columns = self.columns.extended(design.index[fresh])
-        self.active = np.vstack([self.active, np.zeros_like(chosen[fresh])])
-        self.coef = np.vstack([self.coef, np.zeros((fresh.size, *self.coef.shape[1:]))])
-
-    def _derivative(self) -> np.ndarray:
-        return self._weights * self._apply(self._objective.loss.derivative, self.predictor)
-
-    def _curvature(self) -> np.ndarray:
-        return self._weights * self._apply(self._objective.loss.curvature, self.predictor)
-
-    def _penalties(self) -> np.ndarray:
-        scales = self.columns.scales
-        own = np.outer((scales.columns >= 0) / scales.prior_variance, self._priors) + self._soft
-        return own[:, :, None] * self._emphasis
+    def _penalise(self, soft: np.ndarray) -> None:
+        """Set each column's ridge in each fit: that of the prior, and `soft` for the threshold."""
+        scales, self._soft = self._fit.columns.scales, soft
+        ridges = np.outer((scales.columns >= 0) / scales.prior_variance, self._priors) + soft
+        self._objective = replace(self._objective, ridges=ridges[:, :, None] * self._emphasis)
 
     def _diagonal(self, curvature: np.ndarray) -> np.ndarray:
-        return _each(self.columns.square_products, curvature) + self._penalties() + TINY
+        return self._fit.columns.square_products(curvature) + self._objective.ridges + TINY
 
-    def _refit(self, steps: int = _NEWTON_STEPS) -> None:
-        objective, penalties = self._objective, self._penalties()
-        bounded = objective.bounded(self.columns.scales)[:, None, None]
-        for _ in range(steps):
-            derivative, curvature = self._derivative(), self._curvature()
-            gradient = _each(self.columns.products, derivative) + penalties * self.coef
-            free = self.active[:, :, None]
-            if objective.positive:
-                free = free & ~(bounded & (self.coef == 0) & (gradient > 0))
-            step = self._direction(-gradient, curvature, penalties, free)
-            if objective.positive:
-                step = np.where(bounded, np.maximum(step, -self.coef), step)
-            move = _each(self.columns.times, step)
-            decrease = partial(self._decrease, step, move, penalties)
-            length, gain = descent.line_search(decrease, -dot(gradient, step).clip(max=0))
-            self.coef, self.predictor = self.coef + length * step, self.predictor + length * move
-            if not objective.loss.fixed_dispersion:
-                self.dispersion = (
-                    dot(derivative, derivative / (self._weights + TINY))
-                    / curvature.sum(axis=(0, 2))[:, None]
-                )
-            if not (gain > _ARRIVED * self.dispersion).any():
-                return
+    def _refit(self, steps: int) -> None:
+        objective = self._objective
+        self._fit = fit = minimise(objective, self._fit, _TOLERANCE, steps, stepper=self._step)
+        if not objective.loss.fixed_dispersion:
+            squares = objective.total(
+                objective.rowwise(objective.loss.derivative, fit.predictor) ** 2
+            )
+            found = squares.sum(axis=1) / objective.curvature(fit).sum(axis=(0, 2))
+            self._objective = replace(objective, dispersions=found[:, None] + TINY)
 
-    def _decrease(
-        self, step: np.ndarray, move: np.ndarray, penalties: np.ndarray, length: np.ndarray
-    ) -> np.ndarray:
-        loss = self._objective.loss
-        change = self._apply(loss.change, self.predictor, self.predictor + length * move)
-        change = dot(self._weights, np.where(self._weights > 0, change, 0.0))
-        return -change - length * dot(penalties * step, self.coef + length * step / 2)
+    def _step(self, fit: Fit, gradient: np.ndarray) -> np.ndarray:
+        """Newton's step on each fit's support, by conjugate gradients, projected on any bounds."""
+        objective, curvature = self._objective, self._objective.curvature(fit)
+        bounded, free = (
+            objective.bounded(fit.columns.scales)[:, None, None],
+            self._active[..., None],
+        )
+        if objective.positive:
+            free = free & ~(bounded & (fit.coef == 0) & (gradient > 0))
+        hessian = objective.hessian_product(fit, curvature)
+        precondition = self._preconditioner(curvature, free)
+        step = algebra.conjugate_gradients(hessian, precondition, -gradient, *_TRUNCATION)
+        return np.where(bounded, np.maximum(step, -fit.coef), step) if objective.positive else step
 
-    def _preconditioner(
-        self, curvature: np.ndarray, penalties: np.ndarray, free: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    def _preconditioner(self, curvature: np.ndarray, free: np.ndarray) -> Callable[[Any], Any]:
+        """The inverse of the Hessian's diagonal, taken along the fixed columns' principal axes."""
         inverse, axes, fixed = free / self._diagonal(curvature), self._axes, len(self._axes)
         if fixed <= 1 + self._task.intercept:
             return lambda residual: inverse * residual
         curvatures = np.tensordot(self._along.T, curvature, 1) + TINY
-        curvatures += np.tensordot(axes.T**2, penalties[:fixed], 1)
+        curvatures += np.tensordot(axes.T**2, self._objective.ridges[:fixed], 1)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             guess, along = inverse * residual, np.tensordot(axes.T, (free * residual)[:fixed], 1)
@@ -250,24 +248,3 @@ class BatchedFits:
             return guess
 
         return apply
-
-    def _direction(
-        self, residual: np.ndarray, curvature: np.ndarray, penalties: np.ndarray, free: np.ndarray
-    ) -> np.ndarray:
-        """Newton's step, by preconditioned conjugate gradients."""
-        objective, columns = self._objective, self.columns
-        if objective.coupled:
-            chances = self._apply(lambda flat, _: objective.loss.mean(flat), self.predictor)
-
-        def hessian(step: np.ndarray) -> np.ndarray:
-            move = _each(columns.times, step)
-            if objective.coupled:
-                move = self._weights * descent.softmax_product(chances, move)
-            else:
-                move *= curvature
-            return _each(columns.products, move) + penalties * step
-
-        precondition = self._preconditioner(curvature, penalties, free)
-        return descent.conjugate_gradients(
-            hessian, precondition, residual, _SOLVED, _CONJUGATE_STEPS
-        )

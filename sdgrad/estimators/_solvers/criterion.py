@@ -32,15 +32,9 @@ def _column_costs(objective: Objective, scales: Scales) -> np.ndarray:
     return (objective.outputs - objective.coupled) * np.log(count)
 
 
-def _small_sample_factor(task: Task, objective: Objective, columns: int) -> float:
+def small_sample_factor(task: Task, objective: Objective, columns: int) -> float:
     """n / (n - k - 1), as in Hurvich and Tsai's correction of Akaike's criterion."""
     return objective.count / max(objective.count - columns - task.kept.size - 1, 1 / 2)
-
-
-def nominal_penalty(task: Task, objective: Objective, size: int) -> float:
-    """The penalty on `size` ordinary columns."""
-    cost = size * (objective.outputs - objective.coupled) * np.log(max(objective.count, 2))
-    return (cost + search_cost(task.units, size)) * _small_sample_factor(task, objective, size)
 
 
 def penalty(task: Task, objective: Objective, fit: Fit) -> float:
@@ -61,7 +55,7 @@ def penalty(task: Task, objective: Objective, fit: Fit) -> float:
         widening = np.log(np.fmax(signal / objective.dispersion(fit).value, 1)).sum()
     cost = _column_costs(objective, fit.columns.scales)[free].sum()
     cost += overlap * search_cost(task.units, task.count(fit.columns.index))
-    return cost * _small_sample_factor(task, objective, columns) + columns * widening
+    return cost * small_sample_factor(task, objective, columns) + columns * widening
 
 
 def prices(task: Task, objective: Objective, scales: Scales, size: int) -> np.ndarray:

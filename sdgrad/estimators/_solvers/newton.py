@@ -3,12 +3,13 @@
 With the gradient g and the Hessian H = Aᵀ diag(wᵢhᵢ) A + penalties, each iteration
 
 1. solves H Δ = -g: by Cholesky, by bounded least squares if the coefficients must be positive, or
-   by conjugate gradients if H couples many classes;
-2. takes β ← β + t Δ, with t from a line search;
-3. stops once the Newton decrement -gᵀΔ is below the tolerance.
+   by preconditioned conjugate gradients if H is too costly to form;
+2. takes β ← β + t Δ, halving t until F(β) - F(β + t Δ) ≥ c t λ, which is Armijo's rule;
+3. stops once the Newton decrement λ = -gᵀΔ is below the tolerance.
 
-H is reused for as long as the decrement falls quickly. See McCullagh and Nelder, "Generalized
-Linear Models" (1989), section 2.5, and Boyd and Vandenberghe, "Convex Optimization" (2004), 9.5.
+H is reused for as long as λ falls quickly. In a batch of independent fits, each has its own t and
+λ. See McCullagh and Nelder, "Generalized Linear Models" (1989), section 2.5, and Nocedal and
+Wright, "Numerical Optimization" (2006), algorithms 3.1 and 5.3.
 """
 
 from collections.abc import Callable
@@ -16,143 +17,119 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdgrad.estimators._solvers import algebra, descent
+from sdgrad.estimators._solvers import algebra
 from sdgrad.estimators._solvers.objective import Fit, Objective
 
 # Newton decrements, in log-likelihood. The step that shows so small a one is still taken. Below
 # the second, the quadratic model is more precise than a difference of losses.
 ROUGH, NEGLIGIBLE, PRECISE = 1e-2, 1e-6, 1e-16
-_STEPS = 100  # far more than any problem with a finite optimum takes
+_STEPS = 100  # far more iterations than any loop here takes if it has a finite answer
 # A Hessian, or a large one, is kept while each decrement is below this share of the last. On the
 # way to an optimum at infinity the share is 1/e.
 _STALE = 0.05, 0.25
-_FLATTENING = 0.6  # of the expected gain: a parabola gives 0.5, and an exponential tail 0.63
+_ARMIJO = 1e-4  # c, at its usual value
+_FLATTENING = 0.6  # of the decrement: a parabola gains 0.5, and an exponential tail 0.63
 _LONGEST = 64  # times Newton's step
 _STILL = 1e-14  # a move below this share of the predictor is rounding
 _DIRECT = 4e6  # multiplications up to which a coupled Hessian beats conjugate gradients
-_CONJUGATE_TOLERANCE, _CONJUGATE_STEPS = 1e-4, 50  # Newton's next step mends what they leave
+_TRUNCATION = 1e-4, 50  # the tolerance and steps of conjugate gradients; Newton mends the rest
 ROUGH_DRIFT, _PRECISE_DRIFT = 0.05, 1e-10  # in the scale of a robust loss
-_NEARBY = 0.1  # the relative change in the rows' curvature over which a Hessian will still do
-_RESCALINGS = 50  # each cuts the drift severalfold
 
-Stepper = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the gradient and the coefficients
-
-
-def is_nearby(curvature: np.ndarray, other: np.ndarray, share: float = _NEARBY) -> bool:
-    return bool(np.abs(other - curvature).sum() < share * curvature.sum())
-
-
-def _stepper(objective: Objective, fit: Fit, own: np.ndarray | None) -> Stepper:
-    """Newton's step under the Hessian at `fit`, of which the rows' `own` part may be known."""
-    scales = fit.columns.scales
-    if own is None:
-        own = objective.own_hessians(fit, couple=len(fit.predictor) * fit.coef.size**2 < _DIRECT)
-    factor = algebra.Factor(objective.completed(own, scales))
-    if not objective.coupled or own.shape[1] > len(fit.coef):
-        bounded = objective.bounded(scales)
-        return lambda gradient, coef: factor.step(gradient, coef, bounded)
-
-    chances, weights = objective.loss.mean(fit.predictor), objective.rows.weights[:, None]
-    penalties = objective.penalties(scales)[:, None]
-
-    def hessian(batch: np.ndarray) -> np.ndarray:
-        step = batch[:, 0]
-        move = descent.softmax_product(chances, fit.columns.times(step))
-        product = fit.columns.products(weights * move) + penalties * step
-        if objective.surrogate:
-            product += algebra.times(objective.surrogate.hessians, step)
-        return product[:, None]
-
-    def precondition(batch: np.ndarray) -> np.ndarray:
-        # Adding one vector to every class changes nothing, so stay where they sum to zero.
-        return _centred(factor.solve(_centred(batch[:, 0])))[:, None]
-
-    def solve(gradient: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        side, limits = -_centred(gradient)[:, None], (_CONJUGATE_TOLERANCE, _CONJUGATE_STEPS)
-        return np.nan_to_num(
-            descent.conjugate_gradients(hessian, precondition, side, *limits)[:, 0]
-        )
-
-    return solve
-
-
-def _centred(coef: np.ndarray) -> np.ndarray:
-    return coef - coef.mean(axis=1, keepdims=True)
+Stepper = Callable[[Fit, np.ndarray], np.ndarray]  # gives Δ at a fit, from the gradient there
 
 
 def minimise(
     objective: Objective,
     fit: Fit,
     tolerance: float = ROUGH,
-    renewals: int = _STEPS,
+    steps: int = _STEPS,
     own: np.ndarray | None = None,
+    stepper: Stepper | None = None,
 ) -> Fit:
-    """Damped Newton steps from `fit`, at first under the rows' Hessians `own` if they are given.
+    """At most so many Newton steps from `fit`.
 
-    It gives up once the Hessian has been renewed so many times.
+    They begin under the rows' Hessians `own`, if given. A `stepper` replaces step 1 altogether.
     """
     if fit.coef.size == 0:
         return fit
-    stepper, previous, fresh = _stepper(objective, fit, own), np.inf, own is None
-    stale = _STALE[fit.columns.is_large]
-    for _ in range(_STEPS):
+    exact = objective.loss.quadratic and not stepper
+    stale = np.inf if exact or stepper else _STALE[fit.columns.is_large]
+    stepper, previous = stepper or _stepper(objective, fit, own), np.inf
+    for _ in range(steps):
         gradient, precision = objective.gradient(fit), objective.precision(fit)
-        step = stepper(gradient, fit.coef)
-        expected = -float((gradient * step).sum(axis=0) @ precision)
-        if not (fresh or objective.loss.quadratic or expected < stale * previous):
-            if (renewals := renewals - 1) < 0:
-                break
-            stepper = _stepper(objective, fit, None)
-            step = stepper(gradient, fit.coef)
-            expected = -float((gradient * step).sum(axis=0) @ precision)
-        if not np.isfinite(expected):
+        step = stepper(fit, gradient)
+        decrement = -algebra.dot(gradient * precision, step)
+        if stale < np.inf and not decrement < stale * previous:
+            step = (stepper := _stepper(objective, fit, None))(fit, gradient)
+            decrement = -algebra.dot(gradient * precision, step)
+        if not np.isfinite(largest := np.fmax.reduce(decrement, axis=None)):
             break
-        if previous <= expected <= NEGLIGIBLE:  # only rounding is left
+        if previous <= largest <= NEGLIGIBLE:  # only rounding is left
             return fit
-        move = fit.columns.times(step)
-        trial = Fit(fit.columns, fit.coef + step, fit.predictor + move)
-        if objective.loss.quadratic and tolerance >= ROUGH:
-            return trial
-        previous, fresh = expected, False
-        if expected > NEGLIGIBLE:
-            length = _length(objective, fit, step, move, expected)
-            if length == 0:
-                return replace(fit, converged=expected <= ROUGH)
-            if length != 1:
-                trial = Fit(fit.columns, fit.coef + length * step, fit.predictor + length * move)
-        fit = trial
-        if expected <= tolerance or np.abs(move).max() <= _STILL * np.abs(fit.predictor).max():
+        move = Fit(fit.columns, step, fit.columns.times(step))
+        if exact and tolerance >= ROUGH:
+            return fit.plus(move)
+        length = _line_search(objective, fit, move, decrement, precision)
+        if not length.any():
+            return replace(fit, converged=bool(largest <= ROUGH))
+        fit, previous = fit.plus(move, length), largest
+        if largest <= tolerance or abs(move.predictor).max() <= _STILL * abs(fit.predictor).max():
             return fit
     return replace(fit, converged=False)
 
 
-def _length(
-    objective: Objective, fit: Fit, step: np.ndarray, move: np.ndarray, expected: float
-) -> float:
-    """How much of a step to take: zero if none of it helps."""
+def _line_search(
+    objective: Objective, fit: Fit, move: Fit, decrement: np.ndarray, precision: np.ndarray
+) -> np.ndarray:
+    """Step 2: the length t, which is zero if no part of the move helps."""
 
     def decrease(length: np.ndarray) -> np.ndarray:
-        trial = Fit(fit.columns, fit.coef + length * step, fit.predictor + length * move)
-        return -objective.change(fit, trial) @ objective.precision(fit)
+        change = objective.change(fit, fit.plus(move, length))
+        return -(change * precision).sum(axis=-1, keepdims=True)
 
-    length, best = descent.line_search(decrease, np.asarray(expected))
+    length, trusted = np.ones_like(decrement), ~(decrement > NEGLIGIBLE)
+    if trusted.all():
+        return length
+    for _ in range(_STEPS):
+        best = decrease(length)
+        if (enough := trusted | (best > _ARMIJO * length * decrement)).all():
+            break
+        length = np.where(enough, length, length / 2)
     # In an exponential tail Newton's steps are too short, so they are doubled. But a longer step
     # could cross a bound, or run off to an optimum at infinity.
-    unbounded = objective.loss.separable and not objective.prior
-    if length == 1 and best > _FLATTENING * expected and not (objective.positive or unbounded):
-        while length < _LONGEST and (further := decrease(2 * length)) > best:
-            length, best = 2 * length, further
-    return float(length)
+    short = (length == 1) & (best > _FLATTENING * decrement) & ~trusted
+    short &= not (objective.positive or (objective.loss.separable and not objective.prior))
+    while short.any() and length.max() < _LONGEST:
+        short &= (further := decrease(2 * length)) > best
+        length, best = np.where(short, 2 * length, length), further
+    return length * enough
 
 
-def settle(
-    objective: Objective, fit: Fit, tolerance: float = ROUGH, own: np.ndarray | None = None
-) -> tuple[Objective, Fit]:
-    """`minimise`, with the scale of a robust loss settled too."""
-    fit = minimise(objective, fit, tolerance, own=own)
-    for _ in range(_RESCALINGS):
+def _stepper(objective: Objective, start: Fit, own: np.ndarray | None) -> Stepper:
+    """Step 1 under the Hessian at `start`, of which the rows' `own` part may be known."""
+    scales, size = start.columns.scales, start.coef.size
+    if own is None:
+        own = objective.own_hessians(start, couple=len(start.predictor) * size**2 < _DIRECT)
+    factor, bounded = algebra.Factor(objective.completed(own, scales)), objective.bounded(scales)
+    if not objective.coupled or own.shape[1] == size:
+        return lambda fit, gradient: factor.step(gradient, fit.coef, bounded)
+
+    # Each class's own Hessian preconditions the coupled one. Adding one vector to every class
+    # changes nothing, so the step stays where the classes sum to zero.
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        return algebra.centred(factor.solve(algebra.centred(residual)))
+
+    hessian = objective.hessian_product(start)
+    return lambda _, gradient: algebra.conjugate_gradients(
+        hessian, precondition, -algebra.centred(gradient), *_TRUNCATION
+    )
+
+
+def settle(objective: Objective, fit: Fit, tolerance: float = ROUGH) -> tuple[Objective, Fit]:
+    """`minimise`, in turn with new estimates of a robust loss's scale, until that is steady."""
+    for _ in range(_STEPS):
+        fit = minimise(objective, fit, tolerance)
         objective, drift = objective.rescaled(fit)
         if drift <= (ROUGH_DRIFT if tolerance >= ROUGH else _PRECISE_DRIFT):
             break
-        fit = minimise(objective, fit, tolerance)
     return objective, fit

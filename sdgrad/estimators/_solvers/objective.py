@@ -9,7 +9,7 @@ tests are stated. See McCullagh and Nelder, "Generalized Linear Models" (1989), 
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,21 @@ class Fit:
     predictor: np.ndarray
     converged: bool = True
     dispersions: dict[Loss, Dispersion] = field(default_factory=dict, init=False)
+
+    def plus(self, move: "Fit", length: Any = 1.0) -> "Fit":
+        coef, predictor = self.coef + length * move.coef, self.predictor + length * move.predictor
+        return Fit(self.columns, coef, predictor)
+
+    def on(self, pool: Columns) -> "Fit":
+        """The same fit on more columns."""
+        coef = np.zeros((pool.index.size, *self.coef.shape[1:]))
+        coef[pool.locate(self.columns.index)] = self.coef
+        return Fit(pool, coef, self.predictor)
+
+    def subset(self, position: np.ndarray) -> "Fit":
+        """The same fit on fewer columns. The others' coefficients must be zero."""
+        columns, coef = self.columns.subset(position), self.coef[position]
+        return Fit(columns, coef, self.predictor, self.converged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,21 +102,49 @@ class Objective:
         """Which columns' coefficients may not be negative."""
         return (scales.columns != INTERCEPT) & self.positive
 
+    @property
+    def weights(self) -> np.ndarray:
+        return self.rows.weights[:, None]
+
     def penalties(self, scales: Scales) -> np.ndarray:
-        """The curvature that the prior and the ridge add to each column."""
-        return (scales.columns != INTERCEPT) * (self.ridge + self.prior / scales.prior_variance)
+        """The curvature that the prior and the ridge add, with a row for each column."""
+        penalties = self.ridge + self.prior / scales.prior_variance
+        return ((scales.columns != INTERCEPT) * penalties)[:, None]
+
+    def rowwise(self, function: Any, *predictors: np.ndarray) -> np.ndarray:
+        """One of the loss's methods, on these rows."""
+        return function(*predictors, self.rows.target)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The weighted sum over the rows."""
+        return self.rows.weights @ values
 
     def derivative(self, fit: Fit) -> np.ndarray:
-        return self.rows.weights[:, None] * self.loss.derivative(fit.predictor, self.rows.target)
+        return self.weights * self.rowwise(self.loss.derivative, fit.predictor)
 
     def curvature(self, fit: Fit) -> np.ndarray:
-        return self.rows.weights[:, None] * self.loss.curvature(fit.predictor, self.rows.target)
+        return self.weights * self.rowwise(self.loss.curvature, fit.predictor)
 
     def gradient(self, fit: Fit) -> np.ndarray:
         gradient = fit.columns.products(self.derivative(fit))
-        if self.prior or self.ridge:
-            gradient += self.penalties(fit.columns.scales)[:, None] * fit.coef
+        gradient += self.penalties(fit.columns.scales) * fit.coef
         return gradient + self.surrogate.gradient_at(fit.coef) if self.surrogate else gradient
+
+    def hessian_product(self, fit: Fit, curvature: Any = None) -> algebra.Operator:
+        """Δ ↦ H Δ, without forming H. Outputs that do not compete need the rows' `curvature`."""
+        penalties = self.penalties(fit.columns.scales)
+        if self.coupled:
+            chances = self.rowwise(lambda predictor, _: self.loss.mean(predictor), fit.predictor)
+
+        def product(step: np.ndarray) -> np.ndarray:
+            move = fit.columns.times(step)
+            if self.coupled:
+                move = algebra.softmax_product(chances, move)
+            move *= self.weights if self.coupled else curvature
+            past = algebra.times(self.surrogate.hessians, step) if self.surrogate else 0.0
+            return fit.columns.products(move) + penalties * step + past
+
+        return product
 
     def own_hessians(self, fit: Fit, couple: bool = False, exact: bool = False) -> np.ndarray:
         """Those of the rows in hand: for each output or, to `couple` classes, for all at once.
@@ -137,15 +180,13 @@ class Objective:
 
     def change(self, before: Fit, after: Fit) -> np.ndarray:
         """For each output, the objective at `after` less the objective at `before`."""
-        rows = self.rows
-        change = rows.weights @ self.loss.change(before.predictor, after.predictor, rows.target)
-        if self.prior or self.ridge:
-            old, new = (self.penalties(fit.columns.scales) @ fit.coef**2 for fit in (before, after))
-            change += (new - old) / 2
+        change = self.total(self.rowwise(self.loss.change, before.predictor, after.predictor))
+        old, new = ((self.penalties(f.columns.scales) * f.coef**2).sum(0) for f in (before, after))
+        change += (new - old) / 2
         if self.surrogate:
             middle = self.surrogate.gradient_at((before.coef + after.coef) / 2)
             change += ((after.coef - before.coef) * middle).sum(axis=0)
-        return change if np.isfinite(change).all() else np.full_like(change, np.inf)
+        return np.where(np.isfinite(change).all(axis=-1, keepdims=True), change, np.inf)
 
     def gain(self, before: Fit, after: Fit) -> float:
         """The log-likelihood won from `before` to `after`, at each one's dispersion."""

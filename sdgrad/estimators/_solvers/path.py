@@ -1,8 +1,12 @@
 """Choosing a size and a shrinkage by cross-validation, along paths of growing supports.
 
-Every fold and shrinkage has its own path, and so do all the rows together. At each size the
-shrinkage follows the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984). Nothing
-on a fold's path is chosen with the targets of its held-out rows.
+Every fold and shrinkage has its own path, and so do all the rows together. At each size s the
+shrinkage follows the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984). With n
+rows and the dispersion φ, the size then minimises
+
+    mean held-out loss + 0.03 φ s / n.
+
+Nothing on a fold's path is chosen with the targets of its held-out rows.
 """
 
 from collections.abc import Iterator
@@ -26,7 +30,7 @@ from sdgrad.estimators._solvers.whole import begin, is_constant, quietly
 _GROWTH = 4 / 3  # from one size to the next
 _PATIENCE = 5  # sizes in a row that bring nothing, after which the path ends
 _SHORTEST = 25  # but not below this size, where the steps are short and one may be best by chance
-_CHARGE = 0.03  # the held-out log-likelihood that a unit must earn: thousands may earn a trace each
+_PENALTY = 0.03  # the held-out log-likelihood that a unit must gain: thousands may gain a trace
 _SURE = 2  # times the expected null maximum: the gain for which a path begins with twins
 _ENTRIES = 2**23  # in each array of the fits in one batch
 
@@ -92,24 +96,19 @@ class _Paths:
             self._train.sum(axis=0) * curvature, shrinkages[:, 0]
         )
 
-    def grown(self, largest: int, twins: list[np.ndarray] | None = None) -> list[_Step]:
+    def grown(self, largest: int, twins: list[np.ndarray]) -> list[_Step]:
         """The steps up to `largest` units, where each fold's path begins with its `twins`."""
         search, (folds, kinds) = self._search, self._priors.shape
         together = _ENTRIES // max(len(self._train), search.design.index.size)
         together //= self._objective.outputs
         batches, steps = [], []
-        for group in np.split(np.arange(folds * kinds), folds if twins else 1):
+        for group in np.split(np.arange(folds * kinds), folds if any(map(len, twins)) else 1):
             for span in spans(group.size, together):
                 fold, kind = np.divmod(group[span], kinds)
-                arguments = (
-                    self._train[:, fold],
-                    self._priors[fold, kind],
-                    self._shrinkages[kind, 1],
-                )
-                batches.append(BatchedFits(search, self._null, *arguments))
-                if twins and twins[fold[0]].size:
-                    batches[-1].keep(twins[fold[0]])
-        lowest = max(search.task.count(twins[-1]) if twins else 0, not search.task.kept.size)
+                shrinkage = self._priors[fold, kind], self._shrinkages[kind, 1]
+                weights, own = self._train[:, fold], twins[fold[0]]
+                batches.append(BatchedFits(search, self._null, weights, *shrinkage, own))
+        lowest = max(search.task.count(twins[-1]), not search.task.kept.size)
         for size in _sizes(largest, int(lowest)):
             for batch in batches:
                 batch.grow(size)
@@ -123,19 +122,19 @@ class _Paths:
         by_row, totals = np.zeros((kinds, len(test))), []
         owners: list[tuple[BatchedFits, int]] = []
         for batch in batches:
-            fold, kind = np.divmod(len(owners) + np.arange(len(batch.dispersion)), kinds)
+            fold, kind = np.divmod(len(owners) + np.arange(len(batch.dispersions)), kinds)
             for which, losses in enumerate(batch.losses(test[:, fold]).T):
                 by_row[kind[which]] += losses
                 totals.append(losses.sum())
                 owners.append((batch, which))
         choice = _cautious(by_row, test.sum(axis=1))
-        dispersion = np.median(np.concatenate([batch.dispersion for batch in batches]))
-        charge = _CHARGE * size * dispersion / self._objective.count
+        dispersion = np.median(np.concatenate([batch.dispersions for batch in batches]))
+        penalty = _PENALTY * size * dispersion / self._objective.count
         return _Step(
             size,
             np.reshape(totals, (-1, kinds))[:-1].T / test.sum(axis=0)[:-1],
             choice,
-            by_row[choice].sum() / test.sum() + charge,
+            by_row[choice].sum() / test.sum() + penalty,
             [batch.fit(which) for batch, which in owners[-kinds:]],
             [batch.fit(which) for batch, which in owners[choice::kinds]],
         )
@@ -153,7 +152,7 @@ class _Paths:
     def twins(self, step: _Step, largest: int) -> list[np.ndarray]:
         """For each fold, the nearly equal columns whose difference its own fit leaves out."""
         search, found = self._search, []
-        for fold in range(len(self._priors) if search.screen.has_twins else 0):
+        for fold in range(len(self._priors)):
             least = _SURE * search.null_maximum
             index = search.screen.twins(*self.fit(step, fold), largest // 2, least)
             found.append(index if search.task.count(index) <= largest else index[:0])
@@ -181,10 +180,10 @@ def cross_validate(
         paths = _Paths(search, splits, shrinkages)
         largest = min(task.units if most is None else most, task.units, int(search.objective.count))
         largest *= not is_constant(task, data)
-        steps = paths.grown(largest)
+        steps = paths.grown(largest, [task.kept[:0]] * (len(splits) + 1))
         # A path never adds nearly equal columns one at a time, so it starts again from them.
         twins = paths.twins(steps[_best(steps)], largest)
-        if any(index.size for index in twins):
+        if any(map(len, twins)):
             steps = paths.grown(largest, twins)
         best = steps[_best(steps)]
         objective, fit = paths.fit(best, -1)

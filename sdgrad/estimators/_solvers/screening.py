@@ -3,12 +3,14 @@
 Column j is ranked by its score statistic gⱼ² / vⱼ, where g is the gradient at the current fit and
 vⱼ is the curvature-weighted variance that the support leaves unexplained. That is its squared
 partial correlation with the residual, as in orthogonal least squares (Chen, Billings and Luo,
-1989). Twins, two nearly equal columns, are ranked by the score of their difference.
+1989). No such ranking finds twins, two nearly equal columns of which only the difference matters.
+So they are tested as a pair, by (gⱼ - gₖ)² over the variance of that difference.
 """
 
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from sdgrad.estimators._design import likeness
 from sdgrad.estimators._design.columns import INTERCEPT, Columns
@@ -32,21 +34,40 @@ _ROWS_TO_EXPLAIN = 4  # for each column; with fewer, many columns explain anothe
 _UNEXPLAINED = 1e-6  # of a column's variance: a smaller remainder may be float32's rounding
 
 
-def rounded(scores: np.ndarray) -> np.ndarray:
-    """Scores cut to seven digits, so that ties go to the first column whatever the rounding."""
-    mantissa, exponent = np.frexp(scores)
-    return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent)
+def unit_means(task: Task, index: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of the columns `index`, the mean of the rows of `values` in its unit."""
+    if task.groups is None or index.size == 0:
+        return values
+    _, places, widths = np.unique(task.units_of(index), return_inverse=True, return_counts=True)
+    averaging = sparse.csr_array((1 / widths[places], (places, np.arange(places.size))))
+    return (averaging @ values)[places]
 
 
-def largest(scores: np.ndarray, count: int) -> np.ndarray:
-    """The positions of the `count` largest positive scores, in order, ties to the first."""
-    if count <= 0:
-        return np.zeros(0, np.intp)
-    above = np.flatnonzero(scores > 0)
-    if count < above.size:
-        cut = np.partition(scores[above], -count)[-count]
-        above = above[scores[above] >= cut * (1 - np.finfo(np.float32).eps)]
-    return above[np.argsort(-rounded(scores[above]), kind="stable")[:count]]
+def best(task: Task, index: np.ndarray, statistics: np.ndarray, count: int) -> np.ndarray:
+    """Which of the columns `index` belong to the `count` units with the largest statistics.
+
+    There is a column of statistics for each fit. Only positive ones count, and a unit has the sum
+    of its members' over the root of their number, since a large group collects more by chance.
+    """
+    if task.groups is None or index.size == 0:
+        return _largest(statistics, count)
+    _, firsts, places, widths = np.unique(task.units_of(index), True, True, True)
+    means = unit_means(task, index, statistics)[firsts]
+    return _largest((means.T * np.sqrt(widths)).T, count)[places]
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Values that agree to seven digits are tied, and ties go to the first."""
+    if not 0 < count < len(values):
+        return (values > 0) & (count > 0)
+    values = np.fmax(values.T, 0.0, order="C")
+    cut, slack = np.partition(values, -count)[..., -count, None], np.finfo(np.float32).eps
+    chosen = (values >= cut * (1 - slack)) & (values > 0)
+    if (chosen.sum(axis=-1) > count).any():
+        tied = chosen & (values <= cut * (1 + slack))
+        room = count - (chosen & ~tied).sum(axis=-1, keepdims=True)
+        chosen &= ~tied | (tied.cumsum(axis=-1) <= room)
+    return chosen.T
 
 
 def sifted(
@@ -99,10 +120,7 @@ class Screen:
 
     def __init__(self, task: Task, design: Design, weights: np.ndarray) -> None:
         self.task, self.design, self._weights = task, design, weights
-        self._labels = task.units_of(design.index)
-        self._open = (design.inverse_scale > 0) & (self._labels != KEPT)
-        # Finding twins takes a pass over X, which a large search of a given size seldom needs.
-        self.sees_twins = design.small or design.binary or task.size is None
+        self._open = (design.inverse_scale > 0) & (task.units_of(design.index) != KEPT)
 
     def candidates(
         self, objective: Objective, fit: Fit, count: int, least: float
@@ -111,8 +129,8 @@ class Screen:
 
         A column that resembles the support has a small gradient however much it would gain, so
         most are ranked by partial correlation. That may rest on a sample of rows, which misjudges
-        rare features, so the rest are ranked by their gradient alone. Twins whose difference
-        gains more than `least` come as well.
+        rare features, so the rest are ranked by their gradient alone. A gain above `least` is
+        significant.
         """
         design, task = self.design, self.task
         absent = self._open.copy()
@@ -120,26 +138,23 @@ class Screen:
         scores, weights = self._scores(objective, fit)  # if only to check that X is finite
         if count >= task.count(design.index[absent]):
             return design.index[absent], True
-        paired = self.sees_twins and self._paired(scores, 2 * least * weights.sum(), count)
         if task.positive:
             scores = np.minimum(scores, 0.0)
         most = count - int(_BY_GRADIENT * count)
         chosen = self._by_partial_correlation(objective, fit, scores, weights, absent, most, least)
         rest = self._ranked(scores, absent & ~chosen, count - task.count(design.index[chosen]))
-        return design.index[absent & (chosen | rest | paired)], False
-
-    @property
-    def has_twins(self) -> bool:
-        return self._twins[0].size > 0
+        return design.index[absent & (chosen | rest)], False
 
     def twins(self, objective: Objective, fit: Fit, count: int, least: float) -> np.ndarray:
         """The columns of up to `count` pairs of twins whose difference gains over `least`."""
-        if not self.has_twins:
-            return self._twins[0]
+        (own, other, signs, gaps), index = self._twins, self.design.index
+        if own.size == 0:
+            return own
         scores, weights = self._scores(objective, fit)
-        return self.design.index[
-            self._open & self._paired(scores, 2 * least * weights.sum(), count)
-        ]
+        gains = ((scores[own] - signs[:, None] * scores[other]) ** 2).sum(axis=1) / gaps
+        pairs = _largest(gains - 2 * least * weights.sum(), count)
+        units = self.task.units_of(index[np.append(own[pairs], other[pairs])])
+        return self.task.members(np.unique(units[units != KEPT]))
 
     def _scores(self, objective: Objective, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each column's gradient, with the outputs on one scale, and each row's curvature."""
@@ -157,15 +172,8 @@ class Screen:
 
     def _ranked(self, scores: np.ndarray, absent: np.ndarray, count: int) -> np.ndarray:
         """Which columns belong to the `count` absent units with the largest scores."""
-        totals = np.einsum("ij,ij->i", scores, scores) * absent
-        chosen = np.zeros(totals.size, bool)
-        if self.task.groups is None:
-            chosen[largest(totals, count)] = True
-            return chosen
-        labels = self._labels.clip(0)
-        # A large group collects more by chance alone.
-        totals = np.bincount(labels, totals) / np.sqrt(np.bincount(labels).clip(1))
-        return absent & np.isin(labels, largest(totals, count))
+        statistics = np.einsum("ij,ij->i", scores, scores) * absent
+        return absent & best(self.task, self.design.index, statistics, count)
 
     def _by_partial_correlation(
         self,
@@ -224,7 +232,7 @@ class Screen:
     @cached_property
     def distinct(self) -> np.ndarray:
         """Which columns repeat no earlier one. In a group, all count."""
-        distinct = np.full(self._labels.size, self.task.groups is not None)
+        distinct = np.full(self._open.size, self.task.groups is not None)
         distinct[likeness.originals(self._sketches, self.task.positive, COLLINEAR)] = True
         return distinct
 
@@ -241,15 +249,6 @@ class Screen:
             return tuple(np.zeros((4, 0), np.intp))
         own, other, signs, gaps = likeness.twins(self._sketches[listed])
         return tuple(part[gaps > COLLINEAR] for part in (listed[own], listed[other], signs, gaps))
-
-    def _paired(self, scores: np.ndarray, least: float, count: int) -> np.ndarray:
-        """Which columns belong to twins whose difference has a squared score above `least`."""
-        own, other, signs, gaps = self._twins
-        if own.size == 0:
-            return np.zeros(len(scores), bool)
-        gains = ((scores[own] - signs[:, None] * scores[other]) ** 2).sum(axis=1) / gaps
-        best = largest(gains - least, count)
-        return np.isin(self._labels, self._labels[np.append(own[best], other[best])])
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:

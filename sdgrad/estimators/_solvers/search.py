@@ -5,32 +5,33 @@ algorithm for best-subset selection problem" (2020). Each round
 
 1. reads X once, and adds the most promising columns to the support to make a working set;
 2. expands the objective on the working set to second order, where the sweep operator proposes
-   swaps, and moves that add several units and then prune as many;
+   swaps, and moves that add a few units and then prune as many;
 3. refits the proposal by Newton's method, and keeps it if the likelihood has risen.
 
 It ends when a round gains too little. Sizes count units, which are columns or groups of them.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdgrad._threads import serial
 from sdgrad.estimators._design.columns import Columns
 from sdgrad.estimators._design.design import Design
 from sdgrad.estimators._solvers import algebra
 from sdgrad.estimators._solvers.criterion import search_cost
-from sdgrad.estimators._solvers.newton import NEGLIGIBLE, ROUGH, is_nearby, minimise, settle
+from sdgrad.estimators._solvers.newton import NEGLIGIBLE, ROUGH, minimise, settle
 from sdgrad.estimators._solvers.objective import Fit, Objective
 from sdgrad.estimators._solvers.screening import Screen, sifted
 from sdgrad.estimators._solvers.sweep import Sweep, most_moves
 from sdgrad.estimators._solvers.task import KEPT, Task
-from sdgrad.estimators._solvers.threads import serial_for
 
 # Gains in log-likelihood: mere rounding, and what a useless column gains on average.
 _NOTHING, INSIGNIFICANT = 1e-12, 0.5
-_COARSE = 4.0  # the most that a move must gain, however impatient the search
+ROUGH_GAIN = 4.0  # the most that a move must gain, however impatient the search
 _COSTLY = 2e6  # rows times the squared size, from which a refit takes noticeable time
 _POOL_WORK = 2e7  # rows times the squared spare columns: a Gram matrix of about a millisecond
 _SPARE = 12, 128  # the least and most spare columns that such work buys
@@ -39,23 +40,23 @@ _FEWEST_SPARE = 4  # units, however wide they are
 _DROPS = 6  # a refit follows each such part of the support that is dropped
 _REUSED = 0.5  # a change in the rows' curvature that mostly averages out in a large Hessian
 _STEADY_SCALE = 0.1  # the drift in a robust loss's scale at which a search may end
+_SHAREABLE = 4e9  # multiplications in a Gram matrix, from which threads repay their overhead
+
+
+def serial_for(columns: Columns) -> AbstractContextManager[None]:
+    return serial(columns.height * columns.index.size**2 < _SHAREABLE)
 
 
 def quadratic_model(
     objective: Objective, task: Task, fit: Fit, pool: Columns, own: np.ndarray
 ) -> Sweep:
     """The objective's expansion on `pool` about a fit, given the rows' `own` Hessians there."""
-    position = pool.locate(fit.columns.index)
-    inside = np.zeros(pool.index.size, dtype=bool)
-    inside[position] = True
-    coef = np.zeros((pool.index.size, objective.outputs))
-    coef[position] = fit.coef
-    wide = Fit(pool, coef, fit.predictor)
-    held = (inside & objective.bounded(pool.scales))[:, None] & (coef == 0)  # at the bound
+    wide, inside = fit.on(pool), np.isin(pool.index, fit.columns.index)
+    held = (inside & objective.bounded(pool.scales))[:, None] & (wide.coef == 0)  # at the bound
     return Sweep(
         np.where(held, 0.0, objective.gradient(wide)),
         objective.completed(own, pool.scales),
-        coef,
+        wide.coef,
         inside,
         task.units_of(pool.index),
         objective.precision(fit),
@@ -72,10 +73,7 @@ class _Model(NamedTuple):
 
 
 class Search:
-    """Rounds that admit candidates from all of X, then exchange them with the support.
-
-    A quadratic model proposes each move and an exact refit judges it. Sizes count units.
-    """
+    """The moves of a search on X. A quadratic model proposes each, and a refit judges it."""
 
     def __init__(
         self, task: Task, X: Any, objective: Objective, random: np.random.Generator
@@ -122,11 +120,6 @@ class Search:
     def size(self, fit: Fit) -> int:
         return self.task.count(fit.columns.index)
 
-    def weakest(self, fit: Fit) -> float:
-        """What the least useful unit gains, by the quadratic model."""
-        with serial_for(fit.columns):
-            return float(self._model(fit, fit.columns).sweep.gains().min(initial=np.inf))
-
     def is_costly(self, size: int) -> bool:
         """Whether refits at this size take so long that only worthwhile ones are made."""
         return self.X.shape[0] * self.objective.outputs * (size + _SPARE[0]) ** 2 > _COSTLY
@@ -138,7 +131,7 @@ class Search:
         """
         fit = self.shrink(fit, size)
         self.settled = True
-        least = NEGLIGIBLE if patience <= INSIGNIFICANT else min(patience / _COARSE, _COARSE)
+        least = NEGLIGIBLE if patience <= INSIGNIFICANT else min(patience / ROUGH_GAIN, ROUGH_GAIN)
         if self.is_costly(size):
             least, patience = (
                 max(least, INSIGNIFICANT * (not self._exact)),
@@ -162,13 +155,25 @@ class Search:
         self.settled = False
         return fit
 
-    def add_then_prune(self, fit: Fit, larger: int) -> Fit:
-        """Grow to a larger size and prune back, which finds units that help only together."""
-        pool, _ = self.admit(fit, larger)
-        other = self.grow(fit, pool, larger)
-        if self._exact:  # swaps then need no refits
-            other = self.exchange(other, pool, _COARSE)
-        return self.shrink(other, self.size(fit))
+    def add_then_prune(self, fit: Fit, larger: int, size: int) -> Fit:
+        """Grow to a larger size and prune to `size`, which finds units that help only together."""
+        if larger > self.size(fit):
+            pool, _ = self.admit(fit, larger)
+            fit = self.grow(fit, pool, larger)
+            if self._exact:  # swaps then need no refits
+                fit = self.exchange(fit, pool, ROUGH_GAIN)
+        return self.shrink(fit, size)
+
+    def with_twins(self, fit: Fit, most: int) -> Fit:
+        """The fit with any twins whose difference is significant, up to about `most` units."""
+        while (room := most - self.size(fit)) >= 0:
+            index = self.screen.twins(self.objective, fit, room // 2 + 1, self.null_maximum)
+            if np.isin(index, fit.columns.index).all():
+                break
+            before, fit = fit, self.start(np.union1d(index, fit.columns.index))
+            if self.size(fit) <= self.size(before):
+                return before
+        return fit
 
     def admit(self, fit: Fit, size: int) -> tuple[Columns, bool]:
         """The support with the most promising other units, and whether that is all of them."""
@@ -255,7 +260,10 @@ class Search:
         if self._cached:
             index, before, own = self._cached
             scale = curvature.sum(axis=0) / before.sum(axis=0)
-            if is_nearby(scale * before, curvature, _REUSED) and np.isin(pool.index, index).all():
+            if (
+                algebra.is_nearby(scale * before, curvature, _REUSED)
+                and np.isin(pool.index, index).all()
+            ):
                 order = index.argsort()
                 position = order[index.searchsorted(pool.index, sorter=order)]
                 return scale[:, None, None] * algebra.restricted(own, position)
@@ -277,9 +285,8 @@ class Search:
             move(moved := sweep.copy())
             if not (leaving := unpriced & ~moved.present).any():
                 return model._replace(sweep=moved)
-            for unit in np.flatnonzero(leaving):
-                step = sweep.removal(unit)
-                other = Fit(fit.columns, fit.coef + step, fit.predictor + fit.columns.times(step))
+            for unit in np.flatnonzero(leaving).tolist():
+                other = objective.at(fit.columns, fit.coef + sweep.removal(unit))
                 cost = objective.change(fit, other) @ objective.precision(fit)
                 sweep.wald_correction[unit] = np.clip(
                     cost / max(gains[unit], ROUGH), 1, 1 / _NOTHING
@@ -290,15 +297,12 @@ class Search:
         """The exact fit on the model's support."""
         objective, position = self.objective, np.flatnonzero(model.sweep.inside)
         columns, coef = model.pool.subset(position), model.sweep.values.T[position]
-        if objective.coupled:
-            coef = coef - coef.mean(axis=1, keepdims=True)
+        coef = algebra.centred(coef) if objective.coupled else coef
         coef = np.where(objective.bounded(columns.scales)[:, None] & (coef < 0), 0.0, coef)
         start = objective.at(columns, coef)
         if not objective.loss.quadratic and objective.change(fit, start).sum() > 0:
             # The model overshot, perhaps to where the loss is flat: try the old values too.
-            old = np.zeros((model.pool.index.size, objective.outputs))
-            old[model.pool.locate(fit.columns.index)] = fit.coef
-            plain = objective.at(columns, old[position])
+            plain = objective.at(columns, fit.on(model.pool).coef[position])
             if not objective.change(plain, start).sum() <= 0:
                 start = plain
         own = algebra.restricted(model.own, position)
@@ -309,5 +313,5 @@ class Search:
         if not self.task.positive:
             return fit
         labels = self.task.units_of(fit.columns.index)
-        busy = np.flatnonzero(np.isin(labels, np.append(labels[fit.coef.any(axis=1)], KEPT)))
-        return Fit(fit.columns.subset(busy), fit.coef[busy], fit.predictor, fit.converged)
+        busy = np.append(labels[fit.coef.any(axis=1)], KEPT)
+        return fit.subset(np.flatnonzero(np.isin(labels, busy)))

@@ -80,7 +80,7 @@ def solved(scaling: Scaling, objective: Objective, fit: Fit) -> Solution:
         # Where a prior holds a coefficient back, its rows are all on one side and their residuals
         # vanish. The sandwich then collapses, while the posterior variance does not.
         posterior = variances(inverse)
-        felt = posterior[:-1] * objective.penalties(scales)[:, None] > _FELT
+        felt = posterior[:-1] * objective.penalties(scales) > _FELT
         if felt.any():
             felt = np.vstack([felt, (felt * contrasts[:, None]).any(axis=0)])
             sandwich = np.maximum(sandwich, felt * posterior / objective.precision(fit))

@@ -21,7 +21,6 @@ _JITTER = COLLINEAR / 10  # keeps every pivot positive
 _GROUP_JITTER = 1e-10  # a group brings its collinear columns along, as one-hot codes do
 _PENDING = 32  # rank-one updates that are applied together, as one matrix product
 _DEPTHS = 3, 8  # the least and most units in a batch; between those, a quarter of the support
-_PAIRED = 0.9  # above this squared correlation, two columns may help only together
 
 
 def first_best(scores: np.ndarray) -> int:
@@ -170,33 +169,6 @@ class Sweep:
             total += costs[unit]
         return total
 
-    def _add_pair(self) -> float:
-        """Add the two similar columns whose difference gains most, if any. Returns the gain."""
-        usable = self._usable()[:, self._first].all(axis=0)
-        units = np.flatnonzero(~self.present & usable & (self.widths == 1))
-        if units.size < 2 or self._positive:
-            return 0.0
-        self._flush()
-        new = self._first[units]
-        spread = np.sqrt(self._diagonal[:, new])
-        correlation = self._matrix[:, new[:, None], new] / spread[:, :, None] / spread[:, None, :]
-        one, other = np.nonzero(np.triu(correlation[0] ** 2 > _PAIRED, 1))
-        if one.size == 0:
-            return 0.0
-        correlation, scores = correlation[:, one, other], self.values[:, new] / spread
-        left = 1 - correlation**2
-        left[left * self._diagonal[:, new[other]] <= COLLINEAR * self._initial[:, new[other]]] = (
-            np.inf
-        )
-        second = (scores[:, other] - correlation * scores[:, one]) ** 2 / left
-        gains = self._halved @ (scores[:, one] ** 2 + second)
-        best = first_best(np.where(np.isfinite(left).all(axis=0), gains, -1.0))
-        if not np.isfinite(left[:, best]).all():
-            return 0.0
-        self.toggle(units[one[best]])
-        self.toggle(units[other[best]])
-        return float(gains[best])
-
     def _swap(self, least: float) -> bool:
         """Make the best swap of one column for another, if it gains more than `least`."""
         present = self.present
@@ -222,22 +194,18 @@ class Sweep:
     def descend(self, least: float, in_batches: bool = True) -> None:
         """Exchange units until no exchange gains more than `least`, keeping their number."""
         depth = int(np.clip(self.size // 4, *_DEPTHS))
-        depths = [1, -1] * self.grouped + [depth, -depth, 0] if in_batches else [0]
+        depths = [1, -1] * self.grouped + [depth, -depth] if in_batches else []
         for _ in range(most_moves(self.size)):
             if not (self._swap(least) or any(self._batch(depth, least) for depth in depths)):
                 return
 
     def _batch(self, depth: int, least: float) -> bool:
-        """Change the size by `depth` and come back, and keep that if it gains more than `least`.
-
-        Some columns help only together. A depth of zero adds a pair of similar ones.
-        """
+        """Change the size by `depth` and come back, and keep that if it gains more than `least`."""
         before, size = self.present, self.size
         if depth < 0:
             gain = -self.drop(-depth) + self.add(size - self.size, 0.0)
         else:
-            gain = self.add(depth, least) if depth else self._add_pair()
-            gain -= self.drop(self.size - size)
+            gain = self.add(depth, least) - self.drop(self.size - size)
         changed = np.flatnonzero(before != self.present)
         if changed.size and gain > least:
             return True

@@ -1,4 +1,9 @@
-"""What the solver is asked, and what it answers."""
+"""What the solver is asked, and what it answers.
+
+It works on standardised columns, on the target (y - origin) / unit if the loss allows, and on
+weights that count observations. Whole numbers are frequency weights. Any others are divided by
+their mean or, for labels, scaled to Kish's effective sample size (Σw)² / Σw².
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,15 @@
-"""A fit to all the rows at once, from validated input to coefficients in the user's units."""
+"""A fit to all the rows at once, from validated input to coefficients in the user's units.
+
+1. Select a support, starting from the one found on a sample of the rows if X is very tall.
+2. Maximise the likelihood on it by Newton's method. If no maximum exists, as when classes separate,
+   take the posterior mode under the weakly informative normal prior of `objective.py`. See Gelman,
+   Jakulin, Pittau and Su, "A weakly informative default prior distribution" (2008).
+3. Estimate the standard errors.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +17,20 @@ from scipy import sparse
 
 from sdgrad._threads import serial
 from sdgrad.estimators._design import design, tiles
+from sdgrad.estimators._solvers.newton import PRECISE, minimise
 from sdgrad.estimators._solvers.objective import Fit, Objective
-from sdgrad.estimators._solvers.search import Search
-from sdgrad.estimators._solvers.selection import at_size, choose_size, finish, stabilised
+from sdgrad.estimators._solvers.screening import relax
+from sdgrad.estimators._solvers.search import Search, serial_for
+from sdgrad.estimators._solvers.selection import at_size, choose_size
 from sdgrad.estimators._solvers.standard_errors import solved
 from sdgrad.estimators._solvers.task import Data, Scaling, Solution, Task
-from sdgrad.estimators._solvers.threads import serial_for
 
 _TALL_ENTRIES = 2**23  # below this, a pass over X costs less than a search on a sample
 _PILOT_SHARE, _PILOT_BYTES = 1 / 16, 2**29  # the most of X that such a sample takes
 _PILOT_ROWS = 20  # times size·log(columns): ten times what a noiseless search needs
 _USUAL_SIZE = 32  # stands in for a size that is yet to be chosen
+_FREE_STEPS = 40  # Newton steps without the prior; a finite optimum takes half as many
+_ARRIVED = 1e-6  # a step that moves the predictor less than this is not on its way to infinity
 
 
 @contextmanager
@@ -73,10 +84,31 @@ def _searched(task: Task, data: Data, seed: int) -> tuple[Scaling, Search, Fit]:
         fit = search.start()
         search.admit(fit, 0)  # reads X, and so checks it
     elif task.size is None:
-        fit = stabilised(search, choose_size(search, search.start(support)))
+        fit = choose_size(search, search.start(support))
     else:
         fit = at_size(search, search.start(support), task.size)
     return scaling, search, fit
+
+
+def _finished(search: Search, fit: Fit) -> Fit:
+    """The optimum on the support to full precision, without the prior if one exists so."""
+    objective = search.objective
+    if objective.prior and (
+        objective.positive or not objective.loss.separates(fit.columns, objective.rows)
+    ):
+        plain = replace(objective, prior=0.0)
+        own = search.hessians(fit, fit.columns) if fit.columns.is_large else None
+        free = minimise(plain, fit, PRECISE, _FREE_STEPS, own)
+        # Where classes separate, Newton's steps never shorten.
+        further = minimise(plain, free, tolerance=np.inf) if free.converged else fit
+        moved = np.abs(further.predictor - free.predictor)[plain.rows.weights > 0].max()
+        if free.converged and moved < _ARRIVED:
+            search.objective = plain
+            return further
+    if objective.prior:  # a column needs a wider prior only beside those that resemble it
+        np.minimum(fit.columns.scales.prior_variance, 1.0, out=fit.columns.scales.prior_variance)
+        relax(fit.columns, objective.rows.weights, search.task)
+    return search.refine(fit, PRECISE)
 
 
 def _is_small(X: Any) -> bool:
@@ -95,6 +127,6 @@ def fit_whole(task: Task, data: Data, seed: int) -> Solution:
     with quietly(_is_small(data.X)):
         scaling, search, fit = _searched(task, data, seed)
         with serial_for(fit.columns):
-            fit = finish(search, fit)
+            fit = _finished(search, fit)
             solution = solved(scaling, search.objective, fit)
     return solution._replace(rounds=search.rounds, converged=search.settled and fit.converged)

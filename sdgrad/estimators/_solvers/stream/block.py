@@ -1,7 +1,10 @@
 """The objective of one block of a stream: its rows' loss plus the corrected surrogate of the past.
 
 The rows in hand are the block's, followed by the replay buffer's. With weights 1/πᵢ on the latter
-they stand for all the rows so far, and give the dispersion and a robust loss's scale.
+they stand for all the rows so far, and give the dispersion and a robust loss's scale. With the
+surrogate Q of `surrogate.py` and the correction c of `replay.py`, a block minimises
+
+    Σ_block wᵢ ℓ(ηᵢ, yᵢ) + Q(β) + cᵀβ + penalties.
 """
 
 from collections.abc import Sequence
@@ -21,13 +24,13 @@ from sdgrad.estimators._solvers.stream.sums import Sums
 from sdgrad.estimators._solvers.stream.surrogate import Surrogate
 from sdgrad.estimators._solvers.task import Data, Scaling, Task, joined
 
-NARROW = 256  # coefficients: so few are all tracked
+NARROW = 256  # coefficients: so few are all tracked, and twice as many if X is sparse
 
 
 class Track(NamedTuple):
     """What a stream has learnt from the `rows` that it has discarded.
 
-    If it has a replay buffer but no rows, the stream is starting again from that buffer.
+    If it has a replay buffer but no rows, that buffer alone stands for the past.
     """
 
     scaling: Scaling
@@ -38,7 +41,7 @@ class Track(NamedTuple):
     nominees: np.ndarray  # the columns to track from the next block on
     critical_value: float = 0.0  # the statistic of the weakest tracked unit, if there is no room
     rows: int = 0
-    lost: float = 0.0  # the variance that starting again has added, in rows
+    lost: float = 0.0  # the variance that relying on the buffer alone has added, in rows
     incomplete: bool = False  # an earlier release stored it, without the columns' means
 
     @classmethod
@@ -58,12 +61,13 @@ class Block:
         self.height = count if track.rows else self.inclusion.size
         self.seen = track.rows + round(np.sum(1 / self.inclusion[: self.height]))
         rows = track.scaling.rows(task, data)
-        # On starting again, the noise of a sampled row is multiplied along with its weight.
+        # Without a surrogate, the noise of a sampled row is multiplied along with its weight.
         squared = rows.squared_weights / self.inclusion ** (1 if track.rows else 2)
         rows = rows._replace(weights=rows.weights / self.inclusion, squared_weights=squared)
         self.population = Objective.of(task, rows)
         self.rows = self.population.rows.at(slice(self.height))
-        self.narrow = data.X.shape[1] * self.population.outputs <= NARROW
+        most = NARROW * (2 if sparse.issparse(data.X) else 1)
+        self.narrow = data.X.shape[1] * self.population.outputs <= most
         self.surrogate, self.check = track.surrogate, Check()
         self.past: Past | None = None
         baseline = self.population.loss.baseline(self.population.rows)
@@ -119,8 +123,9 @@ class Block:
         self.derivative = population.loss.derivative(self.fit.predictor, rows.target)
         self.curvature = population.loss.curvature(self.fit.predictor, rows.target)
         self.dispersion = 1 / population.precision(everything)
-        if population.loss.fixed_dispersion:  # Kish's design effect
-            self.dispersion *= population.rows.squared_weights.sum() / population.rows.total
+        if population.loss.fixed_dispersion:  # the design effect of unequal weights
+            squares = (self._in_hand().derivative ** 2).sum(axis=1) + TINY
+            self.dispersion *= population.rows.squared_weights @ squares / population.total(squares)
         # The surrogate still holds the noise of earlier and poorer fits.
         earlier = sums.variance / (sums.curvature + rows.weights @ self.curvature + TINY)
         dispersion = np.fmax(self.dispersion, earlier.mean() if population.coupled else earlier)
@@ -134,6 +139,14 @@ class Block:
         known = Dispersion(dispersion, np.ones_like(dispersion))
         self.objective = replace(population, rows=rows, surrogate=surrogate, known_dispersion=known)
         return drift
+
+    @property
+    def lost(self) -> float:
+        """The variance that sampled rows have added by standing for others, in rows."""
+        if self.track.rows:
+            return self.track.lost
+        squares = self.rows.squared_weights * self.inclusion * (self.derivative**2).sum(axis=1)
+        return self.seen * float(np.average(1 / self.inclusion - 1, weights=squares + TINY))
 
     def expansion(self, position: np.ndarray, hessians: np.ndarray) -> Surrogate | None:
         """The surrogate with this block added, on some columns. `hessians` are the block's."""
@@ -152,11 +165,19 @@ class Block:
             for reading in readings
         ]
         gradient = fit.columns.products(rows.weights[:, None] * self.derivative)
-        parts = fit.coef, gradient, own, np.array(covariances), rows.total
+        parts = fit.coef, gradient, own, np.array(covariances), rows.total, np.zeros(position.size)
         surrogate = Surrogate(fit.columns.scales, *parts)
         return objective.surrogate.plus(surrogate) if objective.surrogate else surrogate
 
-    def replay(self) -> Replay:
+    def replay(self, capacity: int, random: np.random.Generator) -> Replay:
+        """A sample of the rows in hand, by their influence Σⱼ Var(xⱼ d) / Var(score j)."""
+        replay = self._in_hand()
+        weights = (self.population.rows.weights * self.inclusion)[:, None]
+        variance = (weights * replay.derivative) ** 2 + weights * replay.curvature * self.dispersion
+        influence = variance * self.columns.squares_times(1 / self.score_variance)
+        return replay.thinned(capacity, influence.sum(axis=1), random)
+
+    def _in_hand(self) -> Replay:
         """All the rows in hand, each with the expansion that the new surrogate has of it."""
         parts = [self.fit.predictor, self.derivative, self.curvature]
         if self.track.replay and self.height < self.inclusion.size:

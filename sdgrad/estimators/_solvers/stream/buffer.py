@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse, special
 
 from sdgrad.estimators._design import tiles
-from sdgrad.estimators._solvers.stream import case_control
 from sdgrad.estimators._solvers.stream.block import Block, Track
 from sdgrad.estimators._solvers.stream.replay import Replay
 from sdgrad.estimators._solvers.stream.sums import Journal, Sums
@@ -20,7 +19,9 @@ from sdgrad.estimators._solvers.task import Data, Scaling, Solution, Task, Weigh
 from sdgrad.estimators._solvers.whole import fit_whole, quietly, search_support
 
 BUFFER_ENTRIES, BUFFER_ROWS = 2**23, 2**14  # it is full at whichever comes first
-_LATER_BUFFERS = 2  # later blocks need no search, so they may have so many times the rows
+# Later blocks need no search, so they may have so many times the rows. A sparse one also spreads
+# the work on its many columns over them.
+_LATER_DENSE, _LATER_SPARSE = 2, 4
 _FEWEST_ROWS = 256  # in a block and in the replay buffer, however wide they are
 _LEAST_HEIGHT = 3  # rows in each of those for every tracked column
 # An answer stands until the rows have grown by this share, which moves it by about a third of a
@@ -59,7 +60,7 @@ def extend(stream: Stream, task: Task, data: Data, journal: Journal) -> tuple[St
         order = np.random.default_rng(seed).permutation(order)
     for piece, rows in enumerate(np.array_split(order, pieces) if pieces else []):
         whole = rows.size == height  # the caller may reuse its arrays
-        stream = hold(
+        stream = _hold(
             stream, Data(*(part.copy() for part in data)) if whole else data.at(np.sort(rows))
         )
         if _is_full(stream):
@@ -102,7 +103,7 @@ def answer(stream: Stream, task: Task) -> Solution:
         return _learnt(stream, task, last=True).solution()
 
 
-def hold(stream: Stream, data: Data) -> Stream:
+def _hold(stream: Stream, data: Data) -> Stream:
     return stream._replace(
         waiting=(*stream.waiting, data),
         rows=stream.rows + len(data.weights),
@@ -123,8 +124,9 @@ def _least_rows(track: Track | None) -> int:
 
 def _is_full(stream: Stream) -> bool:
     # Blocks at most double the rows, so that few are expanded about a crude estimate.
-    most = BUFFER_ROWS if stream.track is None else stream.track.rows
-    full = stream.rows >= min(most, _LATER_BUFFERS * BUFFER_ROWS)
+    most = max(stream.track.rows if stream.track else 0, BUFFER_ROWS)
+    later = _LATER_SPARSE if sparse.issparse(stream.waiting[-1].X) else _LATER_DENSE
+    full = stream.rows >= min(most, later * BUFFER_ROWS)
     return (full or stream.entries >= BUFFER_ENTRIES) and stream.rows >= _least_rows(stream.track)
 
 
@@ -136,17 +138,13 @@ def _is_searchable(X: Any, rows: int) -> bool:
 def _make_room(
     stream: Stream, task: Task, random: np.random.Generator, journal: Journal
 ) -> tuple[Stream, Health]:
-    """Absorb the waiting rows, or sample them while events are too few to be summarised."""
-    emptied = stream._replace(waiting=(), rows=0, entries=0)
-    if stream.track is None and task.loss.fixed_dispersion:
-        stream = stream._replace(waiting=(joined(stream.waiting),))
-        if (fewer := case_control.sampled(stream.waiting[0], random)) is not None:
-            return hold(emptied, fewer), Health()
+    """Absorb the waiting rows."""
     with quietly():
         update = _learnt(stream, task, last=False)
         capacity = max(_capacity(update.block.data.X) // 2, _least_rows(stream.track))
         track = update.folded(capacity, random, journal)
-    return emptied._replace(track=track), Health(update.converged, update.faithful)
+    stream = stream._replace(waiting=(), rows=0, entries=0, track=track)
+    return stream, Health(update.converged, update.faithful)
 
 
 def _learnt(stream: Stream, task: Task, last: bool) -> Update:

@@ -1,4 +1,4 @@
-"""The replay buffer: a uniform sample of the discarded rows, which checks and mends the surrogate.
+"""The replay buffer: a sample of the discarded rows, which checks and corrects the surrogate.
 
 Row i is kept with probability πᵢ, together with the predictor ηᵢ at which the surrogate expanded
 its loss, and the derivative dᵢ and curvature hᵢ there. At a new predictor η the surrogate's
@@ -8,8 +8,11 @@ gradient is wrong by the sum over the discarded rows of xᵢrᵢ, where
 
 is the remainder of the expansion. Its sum over the sample, with weights 1/πᵢ, is unbiased for that
 error, and precise while the remainders are small. This is the difference estimator of survey
-sampling (Särndal, Swensson and Wretman, "Model Assisted Survey Sampling", 1992). The weights are
-winsorised, or one sampled row of a rare feature would decide its coefficient.
+sampling (Särndal, Swensson and Wretman, "Model Assisted Survey Sampling", 1992).
+
+πᵢ is proportional to the row's influence on the estimate, or to the mean influence if that is more,
+so rare events and the rows of rare features are all kept. See Fithian and Hastie, "Local
+case-control sampling" (2014).
 """
 
 from functools import cached_property
@@ -21,7 +24,7 @@ from scipy import sparse
 from sdgrad.estimators._datafits.base import Loss, Rows
 from sdgrad.estimators._design import tiles
 from sdgrad.estimators._design.columns import INTERCEPT, Columns
-from sdgrad.estimators._solvers import algebra, descent
+from sdgrad.estimators._solvers import algebra
 from sdgrad.estimators._solvers.algebra import TINY
 from sdgrad.estimators._solvers.stream.sums import Sums, origin_of
 from sdgrad.estimators._solvers.stream.surrogate import Newcomers, Surrogate
@@ -31,6 +34,8 @@ _SIGNIFICANT = 4.0  # standard errors, which one column in 16,000 exceeds by cha
 COMMON = _SIGNIFICANT**2  # sampled rows; in fewer, no sum over a column can be significant
 # A variance, over the squared standard error: at half a standard error, errors of one are rare.
 TOLERATED = 1 / 4
+_SEEN = 3  # sampled rows, which show if a column lies within another, as a day does in its month
+_COVERED = 0.9  # the sample's estimate of the number of rows is within a tenth of the truth
 _RIDGE = 1e-10  # for tracked columns that coincide in the sample
 _EXPLAINED = 1e-6  # of a column's variance: a smaller residual may be float32's rounding
 
@@ -51,16 +56,21 @@ class Replay(NamedTuple):
     def at(self, rows: np.ndarray) -> "Replay":
         return Replay(self.data.at(rows), *(part[rows] for part in self[1:]))
 
-    def thinned(self, capacity: int, random: np.random.Generator) -> "Replay":
-        """About `capacity` rows, each with the same probability as far as that is possible."""
-        inclusion = self.inclusion.clip(max=capacity / np.sum(1 / self.inclusion))
-        # One row is drawn from each stretch of the stream, so that no period is left out by chance.
-        edges = np.cumsum(inclusion / self.inclusion)
-        draws = np.arange(int(np.ceil(edges[-1]))) + random.random(int(np.ceil(edges[-1])))
-        chosen = edges.searchsorted(draws[draws < edges[-1]], side="right")
-        chosen, counts = np.unique(chosen, return_counts=True)
-        kept = self._replace(inclusion=inclusion).at(chosen)
-        return kept._replace(inclusion=kept.inclusion / counts)
+    def thinned(
+        self, capacity: int, influence: np.ndarray, random: np.random.Generator
+    ) -> "Replay":
+        """About `capacity` rows."""
+        sizes = np.fmax(influence / np.average(influence, weights=1 / self.inclusion), 1.0)
+        inclusion = capacity * sizes / np.sum(sizes / self.inclusion)
+        for _ in range(2):  # no probability can rise, so the places that this frees are shared out
+            inclusion *= capacity / np.sum(np.minimum(inclusion / self.inclusion, 1))
+        inclusion = np.minimum(inclusion, self.inclusion)
+        # A systematic sample leaves out no period by chance, and no row that is certain to stay.
+        # Neighbours are shuffled first, in case the stream repeats at the sample's own interval.
+        chances = inclusion / self.inclusion
+        order = np.argsort(chances.cumsum() + 2 * random.random(chances.size), kind="stable")
+        passed = np.floor(chances[order].cumsum() + random.random())
+        return self._replace(inclusion=inclusion).at(np.sort(order[np.diff(passed, prepend=0) > 0]))
 
 
 class Check(NamedTuple):
@@ -70,7 +80,7 @@ class Check(NamedTuple):
     inflation: Any = 1.0  # of the variance of each column's score
     noise: Any = 1.0  # each output's sum of squared derivatives, over the discarded rows
     drift: float = 0.0  # the squared changes in those derivatives, relative to that
-    doubt: float = 0.0  # the variance of a correction that is needed, relative to the score's
+    doubt: Any = None  # each row's part in the variance of the correction, if one is needed
     useless: bool = False  # the remainders are so large that correcting would not converge
 
     def applied(self, surrogate: Surrogate) -> Surrogate:
@@ -98,7 +108,7 @@ class Past:
         move = predictor - self.replay.predictor
         if not self._coupled:
             return self.replay.curvature * move
-        return descent.softmax_product(self.replay.derivative + self.rows.target, move)
+        return algebra.softmax_product(self.replay.derivative + self.rows.target, move)
 
     def _relative(self, values: np.ndarray, noise: np.ndarray) -> float:
         """The sum of the squared `values` over the noise, averaged over the outputs."""
@@ -121,28 +131,39 @@ class Past:
         remainder = derivative - replay.derivative - self.shift(predictor)
         weighted = rows.weights[:, None] * remainder
         error = self.columns.products(weighted)
-        signal = error**2 / score_variance
-        variance = self.columns.square_products(weighted**2 * self._unsampled) / score_variance
-        if (significant := signal > _SIGNIFICANT**2 * variance).any():
+        doubt = weighted**2 * self._unsampled
+        signal, variance = error**2, self.columns.square_products(doubt)
+        if needed := (signal > _SIGNIFICANT**2 * variance).any():
             if self._relative(remainder, noise) > TOLERATED:
-                return check._replace(doubt=np.inf, useless=True)
-            share, check = 1.0, check._replace(doubt=float(variance[significant].max()))
+                return check._replace(useless=True)
+            share = 1.0
         else:  # James and Stein's shrinkage, doubled so that noise alone is seldom let through
-            share = np.fmax(1 - 2 * variance.sum() / (signal.sum() + TINY), 0.0)
-        if check.drift > TOLERATED:  # then even an error that the sample cannot show may be real
-            check = check._replace(doubt=max(check.doubt, float(variance.mean())))
-        if not share:
-            return check
-        # No row may stand for so many that it moves the estimate by half a standard error.
-        influence = (weighted**2 * self.columns.squares_times(1 / score_variance)).mean(axis=1)
-        kept = np.sqrt(TOLERATED / (influence + TINY)).clip(replay.inclusion, 1)
-        correction = self.columns.products(weighted * kept[:, None])
-        bias = ((error - correction) ** 2 / score_variance)[significant].max(initial=0.0)
+            ratio = (variance / score_variance).sum() / ((signal / score_variance).sum() + TINY)
+            share = np.fmax(1 - 2 * ratio, 0.0)
         return check._replace(
-            correction=share * correction,
-            inflation=growth + share * variance.mean(axis=1),
-            doubt=max(check.doubt, float(bias)),
+            correction=share * error,
+            inflation=growth + share * (variance / score_variance).mean(axis=1),
+            # After a large drift, even an error that the sample cannot show may be real.
+            doubt=doubt if needed or check.drift > TOLERATED else None,
         )
+
+    def proven_error(
+        self, loss: Loss, coef: np.ndarray, gradient: np.ndarray, sums: Sums
+    ) -> np.ndarray:
+        """How far a `gradient` of the discarded rows' loss at `coef` is wrong, at the least.
+
+        The running score, plus the sample's estimate of Σ xᵢ (d(η) - dᵢ), owes nothing to the
+        surrogate. It is noisier, but it also holds for a column that was tracked late.
+        """
+        change = loss.derivative(self.predictor(coef), self.rows.target) - self.replay.derivative
+        change *= self.rows.weights[:, None]
+        gap = _standardised_score(sums, self.columns) + self.columns.products(change) - gradient
+        noise = np.sqrt(self.columns.square_products(change**2 * self._unsampled))
+        return (np.abs(gap) - _SIGNIFICANT * noise).clip(0)
+
+    def covers(self, rows: int) -> bool:
+        """Whether it is a sample of all the rows: not if an earlier release discarded some."""
+        return bool(np.sum(1 / self.replay.inclusion) > _COVERED * rows)
 
     def omitted(self, coef: np.ndarray, old: int, noise: np.ndarray) -> float:
         """What only the columns after the first `old` explain here, relative to the noise."""
@@ -156,6 +177,14 @@ class Past:
     @cached_property
     def _unsampled(self) -> np.ndarray:
         return (1 - self.replay.inclusion).clip(0)[:, None]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """In how many sampled rows each column occurs."""
+        index = self.columns.index
+        features, counts = index != INTERCEPT, np.zeros(index.size)
+        counts[features] = occurrences(tiles.gather(self.replay.data.X, index[features]))
+        return counts
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -190,9 +219,9 @@ class Past:
     def newcomers(self, surrogate: Surrogate, sums: Sums, block: Columns) -> Newcomers:
         """What the discarded rows would have said of the columns beyond the surrogate's.
 
-        Their means, variances and scores come from the running sums. The sample gives a common
-        column's regression on the tracked ones. A rare one is taken to be uncorrelated with them,
-        and its past counts only as far as the current `block` bears that out.
+        Their means, variances and scores come from the running sums. The sample gives a
+        column's regression on the tracked ones. One that it has barely seen is taken to be
+        uncorrelated with them, and its past counts only as far as the `block` bears that out.
         """
         scales, old = self.columns.scales, len(surrogate.point)
         index, centre = scales.columns[old:], scales.columns[0] == INTERCEPT
@@ -203,8 +232,7 @@ class Past:
         cosines = np.tril(block.cosines(old), old - 1)[:, int(centre) :]
         weight = 1 - (cosines**2).max(axis=1, initial=0.0).clip(max=1)
         correlation = np.eye(index.size)
-        counts = occurrences(tiles.gather(self.replay.data.X, index))
-        common = np.flatnonzero((counts >= COMMON) & (variance > 0))
+        common = np.flatnonzero((self.counts[old:] >= _SEEN) & (variance > 0))
         if common.size and self.columns.height > 2 * len(scales.columns):
             side = self.gram[:old, old + common]
             regression[:, common] = self.factor(old).solve(side)
@@ -228,12 +256,9 @@ class Past:
         gradient *= (weight * (root * correlation.diagonal() > 0))[:, None]
         dispersion = own.score_variance(centre) / (own.squares(centre) + TINY)
         scaled = root * np.sqrt(dispersion * sums.curvature / (sums.variance.mean() + TINY))
-        return Newcomers(
-            regression,
-            gradient,
-            correlation * np.outer(root, root),
-            correlation * np.outer(scaled, scaled),
-        )
+        curvature, covariance = (correlation * np.outer(part, part) for part in (root, scaled))
+        exact = own.score_variance(centre) * scales.inverse_scale[old:] ** 2
+        return Newcomers(regression, gradient, curvature, covariance, (1 - weight) * exact)
 
 
 def occurrences(X: Any) -> np.ndarray:

@@ -3,6 +3,8 @@
 The statistic is Σₖ Uₖ² / Vₖ over the outputs, where U is the column's gradient at the current
 estimate and V is its variance. The running sums give both. For a column that is common in the
 replay buffer, the buffer also brings U up to date and removes from V what the support explains.
+Under the null hypothesis it is χ², with a degree of freedom for each output. See Rao, "Large sample
+tests of statistical hypotheses concerning several parameters" (1948).
 """
 
 from typing import Any
@@ -12,7 +14,7 @@ from scipy import sparse, special
 
 from sdgrad.estimators._design import tiles
 from sdgrad.estimators._solvers.algebra import TINY, Factor, restricted
-from sdgrad.estimators._solvers.screening import largest
+from sdgrad.estimators._solvers.screening import best, unit_means
 from sdgrad.estimators._solvers.stream.block import Block
 from sdgrad.estimators._solvers.stream.replay import COMMON, Past, occurrences
 from sdgrad.estimators._solvers.stream.sums import Sums, moments
@@ -110,13 +112,11 @@ def nominate(
     # A false alarm costs only a spare place, so one is allowed for each unit that is wanted.
     alarms = max(task.size or tracked.size, _FALSE_ALARMS)
     test_size = min(alarms / max(task.units, 1), _LARGEST_TEST_SIZE)
-    if task.groups is None:
-        places = np.flatnonzero(values > max(special.chdtri(outputs, test_size), least))
-        places = places[largest(values[places] * ~np.isin(index[places], tracked), count)]
-        return np.sort(index[places]), values[places]
-    labels = task.groups[index]
-    totals, widths = np.bincount(labels, values), np.bincount(labels).clip(1)
-    excess = totals - np.maximum(special.chdtri(widths * outputs, test_size), least)
-    excess[np.isin(np.arange(excess.size), task.groups[tracked[tracked >= 0]])] = 0.0
-    best = largest(excess, count)
-    return task.members(best), totals[best]
+    widths = 1 if task.groups is None else np.bincount(task.groups)[task.groups[index]]
+    critical = np.maximum(special.chdtri(widths * outputs, test_size), least)
+    if task.groups is not None:  # a group passes on the sum of its tested members' statistics
+        critical = critical / np.bincount(task.groups[index])[task.groups[index]]
+    places = np.flatnonzero(unit_means(task, index, values) > critical)
+    places = places[~np.isin(task.units_of(index[places]), task.units_of(tracked))]
+    places = places[best(task, index[places], values[places], count)]
+    return task.members(np.unique(task.units_of(index[places]))), values[places]

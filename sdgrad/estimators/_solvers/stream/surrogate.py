@@ -25,6 +25,7 @@ class Newcomers(NamedTuple):
     gradient: np.ndarray  # along the residuals
     curvature: np.ndarray  # the residuals' Gram matrix, relative to the first tracked column's
     score_covariance: np.ndarray  # relative in the same way
+    forgone: np.ndarray  # the part of each score's variance that those rows could not supply
 
 
 class Surrogate(NamedTuple):
@@ -38,6 +39,7 @@ class Surrogate(NamedTuple):
     # second entry on that axis holds the covariance in case they turn out to be relative.
     score_covariance: np.ndarray
     observations: float
+    forgone: np.ndarray  # of each column's score variance, because it was tracked late
 
     @property
     def score_variance(self) -> np.ndarray:
@@ -59,6 +61,7 @@ class Surrogate(NamedTuple):
             algebra.restricted(self.hessians, rows),
             algebra.restricted(self.score_covariance, rows),
             self.observations,
+            self.forgone[position],
         )
 
     def uncoupled(self) -> "Surrogate":
@@ -86,6 +89,7 @@ class Surrogate(NamedTuple):
             bordered(self.hessians, new.curvature),
             bordered(self.score_covariance, new.score_covariance),
             self.observations,
+            np.append(self.forgone, new.forgone),
         )
 
     def plus(self, later: "Surrogate") -> "Surrogate":
@@ -96,4 +100,5 @@ class Surrogate(NamedTuple):
             hessians=later.hessians + earlier.hessians,
             score_covariance=later.score_covariance + earlier.score_covariance,
             observations=later.observations + self.observations,
+            forgone=self.forgone,
         )

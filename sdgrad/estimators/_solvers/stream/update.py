@@ -1,4 +1,4 @@
-"""Learning from one block of a stream.
+"""Learning from one block of a stream: renewable estimation (Luo and Song, 2020) on a working set.
 
 1. Choose a support among the tracked columns with the sweep operator, and minimise the block's
    objective on it by Newton's method. Repeat until the support stays.
@@ -7,6 +7,10 @@
 3. If the replay buffer shows the surrogate to be of no use, as in a stream that is sorted by class,
    drop it and start again from the buffer, weighted to stand for all the discarded rows.
 4. Expand the block's loss about the estimate, add that to the surrogate, and discard the rows.
+   While events are few the estimate is too crude for that, so only the buffer is kept.
+
+In step 1 a unit stays if it gains its price: the increment of the extended BIC, or for a given size
+s among p units, half the χ² quantile at level 0.05 s/p (Benjamini and Hochberg, 1995).
 """
 
 import numpy as np
@@ -19,7 +23,7 @@ from sdgrad.estimators._solvers.objective import Fit
 from sdgrad.estimators._solvers.search import INSIGNIFICANT, quadratic_model
 from sdgrad.estimators._solvers.stream import score_test
 from sdgrad.estimators._solvers.stream.block import Block, Track
-from sdgrad.estimators._solvers.stream.replay import TOLERATED
+from sdgrad.estimators._solvers.stream.replay import COMMON, TOLERATED
 from sdgrad.estimators._solvers.stream.sums import Journal, Sums
 from sdgrad.estimators._solvers.sweep import Sweep
 from sdgrad.estimators._solvers.task import KEPT, Solution
@@ -29,6 +33,9 @@ _MATERIAL = 0.01  # the share of a block's noise that nominees must explain for 
 _FALSE_DISCOVERIES = 0.05  # their expected share of a support of a given size
 _ATTESTED = 5  # a robust score statistic, which cannot exceed the number of rows that support it
 _REFITS = 8  # each may change the support or a robust loss's scale, which seldom goes on for long
+# Events are enough at this count, which gives the log-odds of a standard feature to 0.06, or once
+# the replay buffer has so few other rows for each, beyond which it would lose information.
+_ENOUGH_EVENTS, _CONTROLS = 256, 8
 
 
 class Update:
@@ -68,7 +75,7 @@ class Update:
             tried.add(inside.tobytes())
             moved = self._refit(inside, algebra.restricted(self._hessians, np.flatnonzero(inside)))
             # Only an answer needs the very best support. An expansion needs a nearby point.
-            nearby = newton.is_nearby(curvature, block.curvature)
+            nearby = algebra.is_nearby(curvature, block.curvature)
             if block.check.useless or (nearby and not (moved or self._last or not block.surrogate)):
                 break
         self._hessians = block.objective.own_hessians(block.fit)
@@ -107,7 +114,8 @@ class Update:
             model.bar(2 * model.gains() < _ATTESTED * ratios)
         model.add(model.labels.size if task.size is None else task.size - model.size, price)
         model.drop(model.size, price)
-        model.descend(newton.ROUGH if block.narrow else INSIGNIFICANT, model.size <= _SPARE)
+        thorough = model.size <= _SPARE or (block.narrow and self._last)
+        model.descend(newton.ROUGH if block.narrow else INSIGNIFICANT, thorough)
         return model.inside
 
     def _room(self) -> int:
@@ -141,25 +149,43 @@ class Update:
     def restarted(self) -> Track | None:
         """Step 3: the track to start again from, if the replay buffer alone does better."""
         block, track, past = self.block, self.block.track, self.block.past
-        if past is None or track.surrogate is None:
-            return None
-        inclusion = past.replay.inclusion
-        if 2 * np.sum(1 / inclusion) < track.rows:  # the stream was stored before it had a buffer
+        if not (past and track.surrogate and past.covers(track.rows)):
             return None
         omitted = past.omitted(block.coef, len(track.surrogate.point), block.check.noise)
-        if not (block.check.useless or omitted > np.mean(1 / inclusion)):
+        if not (block.check.useless or omitted > np.mean(1 / past.replay.inclusion)):
             return None
-        lost = float(np.sum((1 - inclusion) / inclusion**2))
-        fresh = Track.fresh(track.scaling, block.data, track.support)
-        return fresh._replace(replay=past.replay, lost=lost)
+        return Track.fresh(track.scaling, block.data, track.support)._replace(replay=past.replay)
 
     @property
     def faithful(self) -> bool:
-        """Whether the estimate should be within a standard error of a fit to all the rows."""
-        block, check = self.block, self.block.check
+        """Whether the estimate should be within a standard error of a fit to all the rows.
+
+        Only an answer is examined coefficient by coefficient, and only where the replay buffer has
+        enough of a column's rows to judge it.
+        """
+        block, check, position = self.block, self.block.check, self._position
         # The running sums test a column at the estimates of the past, which must have held good.
         drifted = self._screens and check.drift > 2 * TOLERATED
-        return not (drifted or max(check.doubt, block.track.lost / block.seen) > TOLERATED)
+        if check.useless or drifted or block.lost > TOLERATED * block.seen:
+            return False
+        if not (self._last and block.surrogate and block.past):
+            return True
+        judged = block.past.counts[position] >= COMMON
+        # A column that was tracked late has an imputed past, which may be imprecise or wrong.
+        if block.surrogate.forgone[position].any() and block.past.covers(block.track.rows):
+            gradient = block.surrogate.gradient_at(block.coef) + check.correction
+            arguments = block.objective.loss, block.coef, gradient, block.track.sums
+            error = block.past.proven_error(*arguments) ** 2 + block.surrogate.forgone[:, None]
+            if (error > 2 * TOLERATED * block.score_variance)[position][judged].any():
+                return False
+        if check.doubt is None:
+            return True
+        # The correction's variance C moves the estimate by H⁻¹ C H⁻¹, beside its own φ H⁻¹.
+        hessians = block.objective.completed(self._hessians, block.own.scales)
+        inverse = algebra.Factor(algebra.restricted(hessians, position)).inverse()
+        noise = np.array([*map(block.past.columns.subset(position).gram, check.doubt.T)])
+        added, own = (algebra.diagonals(part).T for part in (inverse @ noise @ inverse, inverse))
+        return not (added > TOLERATED * block.dispersion * own)[judged].any()
 
     def solution(self) -> Solution:
         objective = self.block.objective.restricted(self._position)
@@ -170,6 +196,12 @@ class Update:
     def folded(self, capacity: int, random: np.random.Generator, journal: Journal) -> Track:
         """Step 4. The replay buffer keeps about `capacity` rows."""
         block, task, model = self.block, self.task, self._model
+        replay = block.replay(capacity, random)
+        track = block.track._replace(replay=replay, support=self.support, nominees=self._nominees)
+        if not track.rows and task.loss.separable:
+            events = (block.rows.weights @ block.curvature / block.dispersion).sum()
+            if events < min(_ENOUGH_EVENTS, capacity / _CONTROLS):
+                return track._replace(nominees=np.union1d(self.support, self._nominees))
         kept, critical_value = np.arange(len(block.coef)), 0.0
         if not block.narrow and model.labels.size >= self._room():
             gains = np.nan_to_num(model.gains())
@@ -178,12 +210,10 @@ class Update:
             units = np.append(model.labels[staying], KEPT)
             kept = kept[np.isin(task.units_of(block.own.index), units)]
             critical_value = 2 * float(gains[staying].min())
-        return block.track._replace(
+        return track._replace(
             surrogate=block.expansion(kept, self._hessians),
-            replay=block.replay().thinned(capacity, random),
-            sums=block.track.sums.updated(*self._sums, journal),
-            support=self.support,
-            nominees=self._nominees,
+            sums=track.sums.updated(*self._sums, journal),
             critical_value=critical_value,
             rows=block.seen,
+            lost=block.lost,
         )
