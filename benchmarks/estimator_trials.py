@@ -30,12 +30,18 @@ def report(**found):
     print("found", json.dumps(found), flush=True)
 
 
-def timed(function, *arguments, clock=time.perf_counter):
+def timed(function, *arguments):
     signal.alarm(LIMIT)  # unhandled, so that it ends compiled code too
-    began = clock()
+    began = time.perf_counter()
     result = function(*arguments)
     signal.alarm(0)
-    return result, clock() - began
+    return result, time.perf_counter() - began
+
+
+def cpu_timed(function, *arguments):
+    """The result and the CPU seconds, which other work on the machine disturbs less."""
+    began = time.process_time()
+    return function(*arguments), time.process_time() - began
 
 
 def best_time(function, *arguments):
@@ -114,7 +120,7 @@ def real(folder, data, name, repeats):
             arguments = X[train], y[train], size
             call = peers.at_size, name, fit, *arguments, standardise
             call = (fit, *arguments, None) if name.startswith("sdgrad") else call
-            (coef, intercept), seconds = timed(*call, clock=time.process_time)
+            (coef, intercept), seconds = cpu_timed(*call)
             values = X[test] @ coef + intercept
             score = np.mean(np.sign(values) == y[test]) if classify else r2_score(y[test], values)
             found.append([score, np.count_nonzero(coef), seconds])
@@ -164,8 +170,8 @@ def clicks_long(bits, rows):
     clicks = problems.Clicks(bits)
     model, seconds = SparseClassifier(clicks.SIZE, random_state=0), 0.0
     for X, y in clicks.chunks(rows):
-        seconds += timed(model.partial_fit, X, y, [-1, 1], clock=time.process_time)[1]
-    seconds += timed(_answered, model, clock=time.process_time)[1]
+        seconds += cpu_timed(model.partial_fit, X, y, [-1, 1])[1]
+    seconds += cpu_timed(_answered, model)[1]
     report(seconds=seconds, rate=rows / seconds, peak=peak_megabytes())
     report(state=len(pickle.dumps(model)) / 1e6, kept=model.n_nonzero_)
 
@@ -200,8 +206,8 @@ def dense_stream(kind, rho, seed):
         X = problems.correlated(random, 1000, columns, rho)
         kept.append(X[:, support])
         targets.append(problems.outcomes(random, kind, kept[-1] @ values))
-        seconds += timed(model.partial_fit, X, targets[-1], *extra)[1]
-    seconds += timed(_answered, model)[1]
+        seconds += cpu_timed(model.partial_fit, X, targets[-1], *extra)[1]
+    seconds += cpu_timed(_answered, model)[1]
     told = make(size).fit(np.concatenate(kept), np.concatenate(targets)).coef_.ravel()
     errors = model.coef_.ravel().copy()
     errors[support] -= values
@@ -241,8 +247,8 @@ def many_classes():
     X = random.normal(size=(60_000, 100))
     scores = 0.4 * X[:, :20] @ random.normal(size=(20, 50))
     y = np.argmax(scores + random.gumbel(size=scores.shape), axis=1)
-    exact, whole = timed(SparseClassifier(20, random_state=0).fit, X, y)
-    model, seconds = timed(_fed, SparseClassifier(20, random_state=0), X, y)
+    exact, whole = cpu_timed(SparseClassifier(20, random_state=0).fit, X, y)
+    model, seconds = cpu_timed(_fed, SparseClassifier(20, random_state=0), X, y)
     report(whole=whole, seconds=seconds, gap=_gap(model, exact))
 
 

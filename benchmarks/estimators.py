@@ -134,7 +134,7 @@ def stream_section(options):
         columns = zip(*(cells(found, SECONDS, ERROR) for found in runs), strict=True)
         return [f"{kind.title()}, ρ = {rho}", *map(", ".join, columns)]
 
-    header = ["Three seeds", "Seconds in `partial_fit`", "Error / known-support"]
+    header = ["Three seeds", "CPU seconds in `partial_fit`", "Error / known-support"]
     rows = itertools.starmap(row, [("squared", 0.9), ("logistic", 0)])
     table("A dense stream of 200 chunks of 1,000 x 2,000, s = 20", header, rows)
 
@@ -191,7 +191,11 @@ def growth_section(options):
         "A quantile of 2 x 150", ["Seconds"], [cells(trial(options, "sdgrad", "two_rows"), SECONDS)]
     )
     found = cells(trial(options, "sdgrad", "many_classes"), ("whole", ".2f"), SECONDS, GAP)
-    header = ["Seconds in `fit`", "Seconds in `partial_fit`", "Largest gap, in standard errors"]
+    header = [
+        "CPU seconds in `fit`",
+        "CPU seconds in `partial_fit`",
+        "Largest gap, in standard errors",
+    ]
     table("50 classes, 60,000 x 100, s = 20", header, [found])
 
 

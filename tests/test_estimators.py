@@ -25,6 +25,8 @@ from sdgrad.estimators import (
     SparseRegressor,
     SparseRegressorCV,
 )
+from sdgrad.estimators._design import columns as column_sets
+from sdgrad.estimators._design import design as designs
 
 DESIGNS = {
     "independent": lambda X, random: X,
@@ -73,6 +75,27 @@ def test_finds_the_support_and_its_least_squares_fit(design, n_nonzero):
     exact = LinearRegression().fit(sparse.csr_array(X)[:, model.support_].toarray(), y)
     np.testing.assert_allclose(model.coef_[model.support_], exact.coef_, rtol=1e-10)
     np.testing.assert_allclose(model.intercept_, exact.intercept_, rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [SparseClassifier, SparseCox])
+def test_rough_and_reused_hessians_change_no_answer(kind, monkeypatch):
+    X, coef, random = problem(600, 200, 6)
+    life = random.exponential(np.exp(-X @ coef / 2))
+    y = life if kind is SparseCox else life < 1
+    exact = kind(6).fit(X, y)
+    monkeypatch.setattr(column_sets, "LARGE", 0)
+    model = kind(6).fit(X, y)
+    assert list(model.support_) == list(np.flatnonzero(coef))
+    np.testing.assert_allclose(model.coef_, exact.coef_, rtol=1e-7)
+    np.testing.assert_allclose(model.standard_errors_, exact.standard_errors_, rtol=1e-6)
+
+
+def test_a_screen_on_sampled_rows_is_not_crowded_by_neighbours(monkeypatch):
+    monkeypatch.setattr(designs, "SMALL", 0)
+    X, coef, _ = problem(800, 1000, 12, "chain")
+    model = SparseRegressor(12, random_state=0).fit(X, X @ coef)
+    np.testing.assert_allclose(model.coef_, coef, atol=1e-10)
+    assert model.n_iter_ <= 4
 
 
 @pytest.mark.parametrize("size", range(1, 11))
