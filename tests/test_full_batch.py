@@ -340,11 +340,12 @@ def test_a_wild_start_does_not_excuse_a_wild_answer():
     np.testing.assert_allclose(result.params, sm.Poisson(counts, X).fit(disp=0).params, atol=1e-3)
 
 
-def test_a_curvature_that_falls_away_from_a_bound_does_not_hide_the_gap():
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_a_curvature_that_falls_away_from_a_bound_does_not_hide_the_gap(tol):
     oracle = from_arrays(lambda w, costs: jnp.mean(costs @ w) + w @ jnp.log(w), X)
     exact = np.exp(-1 - X.mean(0))
     start = np.where(np.arange(5) == 0, 1e-25, exact).astype("f4")
-    result = sdgrad.minimize(oracle, start, sdgrad.geometry.l1(lower=1e-25))
+    result = sdgrad.minimize(oracle, start, sdgrad.geometry.l1(lower=1e-25), tol=tol)
     assert result.converged
     np.testing.assert_allclose(result.params, exact, rtol=1e-2)
 
@@ -395,10 +396,14 @@ def test_a_softmax_without_a_ridge_converges_though_one_class_is_separated():
     assert result.converged and loss(result.params, (Z, y)) == pytest.approx(others, rel=1e-4)
 
 
-def test_separable_classes_are_named_and_have_no_standard_errors():
-    result = sdgrad.minimize(from_arrays(logistic, (X, np.float32(X[:, 1] > 0))), START)
+def test_separable_classes_are_named_and_have_no_standard_errors_or_derivative():
+    def fit(scale):
+        return sdgrad.minimize(from_arrays(logistic, (scale * X, np.float32(X[:, 1] > 0))), START)
+
+    result = fit(1.0)
     assert result.converged and "separable" in result.message
     assert np.isnan(result.standard_errors).all()
+    assert np.isnan(jax.grad(lambda scale: fit(scale).params[1])(1.0))
 
 
 def test_a_failure_names_its_cause():

@@ -154,7 +154,7 @@ def _verdict(
 
 
 def _refute(
-    problem: Problem, point: Point, verdict: Verdict, diagonal: Array
+    problem: Problem, criteria: Criteria, point: Point, verdict: Verdict, diagonal: Array
 ) -> tuple[Point, Verdict]:
     """Withdraws a success, and moves to the better point, if a gradient step gains the tolerance.
 
@@ -166,9 +166,11 @@ def _refute(
         return point, verdict
     steps, norm = 1 / term.pooled(diagonal), xp.linalg.norm
     residual = term.residual(x, gradient, steps, term.prox(x - steps * gradient, steps))
+    loose = (criteria.tol or 0) ** 2 * scale(problem, criteria, problem.objective(point))
+    allowed = xp.maximum(verdict.tolerance, (verdict.status == int(Status.TOLERANCE)) * loose)
     # A longer step than this would lose the digits of x in a projection.
     longest = xp.where(x.any(), norm(x) / norm(gradient), np.inf)
-    step = xp.minimum(_PROMISE * verdict.tolerance / (residual @ residual), longest)
+    step = xp.minimum(_PROMISE * allowed / (residual @ residual), longest)
 
     def attempt(state: tuple[Point, Array]) -> tuple[Point, Array]:
         z = term.prox(x - step * gradient, xp.full_like(x, step))
@@ -176,10 +178,10 @@ def _refute(
         rise = xp.maximum(new.gradient @ (z - x), new.value - point.value) + term.change(x, z)
         same = point._replace(passes=new.passes), state[1]
         return backend.select(
-            rise < -verdict.tolerance, (new, xp.asarray(int(Status.STALLED))), same
+            rise < -allowed, (new, xp.asarray(int(Status.STALLED))), same
         )
 
-    wanted = (verdict.status == int(Status.NOISE_FLOOR)) & ~verdict.vanished & (step < np.inf)
+    wanted = (verdict.status < int(Status.STILL_CONVERGING)) & ~verdict.vanished & (step < np.inf)
     point, status = backend.when(wanted, attempt, (point, verdict.status))
     return point, verdict._replace(status=status)
 
@@ -213,7 +215,7 @@ def with_hessian(
         problem, criteria, point, objective, decrement, error, own, tolerance, vanished
     )
     diagonal = backend.put(diagonal, index, curvature.diagonal)
-    point, verdict = _refute(problem, point, verdict, diagonal)
+    point, verdict = _refute(problem, criteria, point, verdict, diagonal)
     return point, curvature, verdict
 
 
@@ -289,4 +291,4 @@ def with_products(
         tolerance,
         vanished,
     )
-    return _refute(problem, point, verdict, scaling.diagonal)
+    return _refute(problem, criteria, point, verdict, scaling.diagonal)
