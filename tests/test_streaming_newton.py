@@ -245,3 +245,13 @@ def test_a_loss_with_no_minimum_and_a_start_of_nan_are_failures(structure):
     for start, status in (0.0, Status.DIVERGED), (np.nan, Status.NOT_FINITE):
         result = run(oracle, jnp.full((2, 2), start), structure, key=jax.random.key(0), budget=5000)
         assert result.status == status and np.all(np.isnan(result.standard_errors))
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_rows_that_are_all_nan_are_a_failure_under_a_group_penalty():
+    oracle = oracles.from_loss(
+        lambda x, rows: jnp.mean((x[None] - rows) ** 2),
+        lambda _, size: jnp.full((size, 2), jnp.nan),
+    )
+    options = {"penalty": sdgrad.penalties.group(1.0, [0, 0]), "key": jax.random.key(0)}
+    assert sdgrad.minimize(oracle, jnp.ones(2), budget=500, **options).status == Status.NOT_FINITE

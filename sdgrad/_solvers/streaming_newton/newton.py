@@ -188,7 +188,7 @@ def minimize(objective: Objective, first: Fit, selects: Array) -> Fit:
         dispersion = xp.where(before.damping.kinked, before.damping.dispersion, 0)
         expansion = objective.batch.expand(before.point, old.guess, dispersion)
         fit, model = _expanded(objective, before, expansion)
-        finite = algebra.is_finite(model.root, model.gradient)
+        finite = algebra.is_finite(model.root, model.gradient) & (fit.batch.rows > 0)
         guess = Guess(model.root / xp.sqrt(model.weight * objective.batch.scale), model.touched)
         new = _Loop(backend.select(finite, fit, before), guess, old.steps, ~finite)
         # With no guess, the first expansion has lost its flat directions, and only gives one.

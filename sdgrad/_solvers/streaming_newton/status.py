@@ -80,7 +80,7 @@ class Evidence(NamedTuple):
         return ((sum(sizes) > 0) | ~self.objective.free(self.fit.support)).all()
 
     def is_no_worse(self) -> Array:
-        """Noise may favour a start at the optimum by about the optimism, but not double the loss."""
+        """Noise may favour an optimal start by about the optimism, but cannot double the loss."""
         allowed = CRITICAL**2 * (self.optimism + self.fit.rounding)
         return (self.excess.after <= allowed) & (self.excess.after <= self.fit.batch.rows)
 
