@@ -51,7 +51,9 @@ class Program:
         trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
         with jax.default_matmul_precision("highest"):
             closed, output = trace(*shapes)
-        operations = Operations(_compat.without_constants(closed), jax.tree.structure(output), function)
+        operations = Operations(
+            _compat.without_constants(closed), jax.tree.structure(output), function
+        )
         return Program([_on_device(each) for each in closed.consts], operations)
 
     def __call__(self, *arguments: Tree) -> Tree:

@@ -56,6 +56,11 @@ def test_a_streams_intervals_have_their_coverage(loss):
     assert covered == pytest.approx(0.95, abs=0.02)  # Three standard errors of 1,050 intervals.
 
 
+def test_secants_under_a_poor_preconditioner_do_not_freeze_a_rare_coefficient():
+    ratio, status, _ = ordinary.run(ordinary.draw("sparse", "absolute", "rare", 40_000), 1860)
+    assert ratio < 5 and status == Status.NOISE_FLOOR
+
+
 def test_neighbours_that_hide_each_other_are_both_found():
     case = ordinary.draw("sparse", "logistic", "collinear", seed=20_000)
     assert np.min(np.diff(case.active)) == 2

@@ -36,13 +36,15 @@ def regression(seed, truth, rows=400):
 def expansion(X, y, point):
     """Of the summed squared loss."""
     scores = X * (X @ point - y)[:, None]
-    return Surrogate(roots.add(X), roots.add(scores), scores.sum(0), np.float64(len(y)))
+    return Surrogate(roots.add(X), roots.add(scores), scores.sum(0), *np.float64([len(y)] * 2))
 
 
 def model(X, y, point):
     found = expansion(X, y, point)
     every = np.ones(len(point), bool)
-    return direction.Model(found.hessian, found.gradient, found.covariance, every, 0.0, len(y))
+    return direction.Model(
+        found.hessian_root, found.gradient, found.covariance_root, every, 0.0, len(y)
+    )
 
 
 def layout(*shape):
@@ -53,7 +55,7 @@ def test_a_surrogate_of_two_batches_has_the_weighted_least_squares_fit():
     (X, y), (Z, z) = regression(0, np.ones(5)), regression(1, np.zeros(5))
     first, second = np.arange(5.0), -np.ones(5)
     total = expansion(X, y, first).weighted(0.3).moved(second - first).plus(expansion(Z, z, second))
-    inverse = roots.inverse(total.hessian, np.ones(5, bool))
+    inverse = roots.inverse(total.hessian_root, np.ones(5, bool))
     exact = np.linalg.lstsq(np.r_[0.3**0.5 * X, Z], np.r_[0.3**0.5 * y, z])[0]
     np.testing.assert_allclose(second - inverse @ inverse.T @ total.gradient, exact)
 
@@ -64,7 +66,7 @@ def test_a_surrogate_of_two_batches_has_the_weighted_least_squares_fit():
 
 
 def test_the_past_is_discounted_only_by_a_move_that_noise_cannot_explain():
-    batch = Surrogate(10 * np.eye(4), np.eye(4), np.zeros(4), 100.0)
+    batch = Surrogate(10 * np.eye(4), np.eye(4), np.zeros(4), 100.0, 100.0)
     past, along = batch._replace(rows=np.float64(300)), np.eye(4)[0]
     assert discount(past, batch, 0.2 * along, 1.0, 4) == 1
     usual = 2 * 4 * 100**2 / (300 * 400) + 10
@@ -145,22 +147,25 @@ def test_efficient_scores_are_those_of_the_residualised_columns():
 
 
 def test_the_innovation_test_has_its_size_and_sees_a_drift():
-    def verdict(seed, drift):
+    def verdict(seed, drift, weight=1.0):
         past, point, innovation = Surrogate.empty(3, np), np.zeros(3), Innovation(np.zeros(3), 0.0)
         for number in range(4):
             X, y = regression([seed, number], np.full(3, drift * number), 200)
             innovation = innovation.after(past, expansion(X, y, point).gradient, 200)
+            if number == 2:
+                past, innovation = past.weighted(weight), innovation.weighted(weight)
             total = past.plus(expansion(X, y, point))
-            inverse = roots.inverse(total.hessian, np.ones(3, bool))
+            inverse = roots.inverse(total.hessian_root, np.ones(3, bool))
             move = -inverse @ inverse.T @ total.gradient
             past, point = past.moved(move).plus(expansion(X, y, point + move)), point + move
         test = ScoreTest.of(past, np.ones(3, bool), inverse, 0.0, EPS)
-        statistic = test.statistic(innovation.total) * past.rows / innovation.variance
+        statistic = test.statistic(innovation.total) * past.squared_weights / innovation.variance
         return statistic, test.accepts(innovation), test.discount(innovation)
 
     statistics, accepted, weights = np.array([verdict(seed, 0) for seed in range(300)]).T
     assert scipy.stats.kstest(statistics, "chi2", (3,)).pvalue > 0.01
     assert accepted.mean() > 0.98 and np.all(weights == 1)
+    assert 2.3 < np.mean([verdict(seed, 0, 0.4)[0] for seed in range(300)]) < 3.3
     _, accepted, weight = verdict(0, 0.1)
     assert not accepted and weight < 0.1
 
@@ -170,7 +175,7 @@ def test_variances_are_the_sandwich_and_nan_for_a_duplicate():
     X[:, 3] = X[:, 2]
     fit, every = np.linalg.lstsq(X, y)[0], np.ones(4, bool)
     total = expansion(X, y, fit)
-    inverse = roots.whitening(total.hessian, every, 1e-7**roots.FLAT)
+    inverse = roots.whitening(total.hessian_root, every, 1e-7**roots.FLAT)
     found = check.variances(total, inverse, Subspace(None, None, layout(4)), every, 1e-7)
     exact = np.linalg.pinv(X[:, :3]) ** 2 @ (X @ fit - y) ** 2
     np.testing.assert_allclose(found, [*exact[:2], np.nan, np.nan], rtol=1e-4)
@@ -255,3 +260,13 @@ def test_rows_that_are_all_nan_are_a_failure_under_a_group_penalty():
     )
     options = {"penalty": sdgrad.penalties.group(1.0, [0, 0]), "key": jax.random.key(0)}
     assert sdgrad.minimize(oracle, jnp.ones(2), budget=500, **options).status == Status.NOT_FINITE
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_coefficients_that_the_data_do_not_determine_meet_no_tolerance():
+    oracle = oracles.from_loss(
+        lambda x, rows: jnp.mean((rows[:, 0] * x.sum() - rows.sum(1)) ** 2),
+        lambda key, size: normal(key, (size, 2), "float32"),
+    )
+    result = sdgrad.minimize(oracle, jnp.zeros(2), key=jax.random.key(0), budget=9600, tol=1e-6)
+    assert result.status == Status.NOISE_FLOOR and result.samples == 9600

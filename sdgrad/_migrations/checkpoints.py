@@ -25,8 +25,8 @@ _BATCH_MULTIPLE, _SHORTEST_STAGE = 32, 28
 # Its names for the arrays of streaming Newton, and today's.
 _SURROGATE = {
     "known_point": "point",
-    "known_past_curvature": "hessian",
-    "known_past_noise": "covariance",
+    "known_past_curvature": "hessian_root",
+    "known_past_noise": "covariance_root",
     "known_past_gradient": "gradient",
     "known_past_rows": "rows",
     "known_audit_surprise": "innovation",
@@ -53,6 +53,7 @@ def surrogate(saved: Saved) -> dict[str, Any] | None:
     found: dict[str, Any] = {
         new: stored[f"refinement_{old}"].astype(float) for old, new in _SURROGATE.items()
     }
+    found["squared_weights"] = found["rows"]  # That release took the two to be the same.
     members = _leaves(stored, "refinement_known_members")
     return found | {"members": members, "active": stored["refinement_known_present"]}
 

@@ -61,7 +61,9 @@ def _on_surrogate(run: Run, state: State, point: Array) -> tuple[Array, Array, A
     subspace, past = run.newton.working_set.subspace(estimate.members), estimate.past
     move, per_row = subspace.reduce(point - estimate.point), found.scale / past.rows
     free = (move != 0) | (subspace.reduce(estimate.point) != 0)
-    test = ScoreTest.of(past, free, past.hessian, -1.0, stream.kernel_eps)  # Rounding comes below.
+    test = ScoreTest.of(
+        past, free, past.hessian_root, -1.0, stream.kernel_eps
+    )  # Rounding comes below.
     statistic = test.statistic(past.moved(move).gradient - past.gradient)
     passed = statistic <= chi_square_quantile(test.freedom, CRITICAL)
     passed |= algebra.norm(move) <= ROUNDING * stream.eps * algebra.norm(point)

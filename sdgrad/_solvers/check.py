@@ -177,9 +177,7 @@ def _refute(
         new = problem.evaluate(z, point.passes)
         rise = xp.maximum(new.gradient @ (z - x), new.value - point.value) + term.change(x, z)
         same = point._replace(passes=new.passes), state[1]
-        return backend.select(
-            rise < -allowed, (new, xp.asarray(int(Status.STALLED))), same
-        )
+        return backend.select(rise < -allowed, (new, xp.asarray(int(Status.STALLED))), same)
 
     wanted = (verdict.status < int(Status.STILL_CONVERGING)) & ~verdict.vanished & (step < np.inf)
     point, status = backend.when(wanted, attempt, (point, verdict.status))

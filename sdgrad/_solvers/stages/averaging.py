@@ -1,8 +1,14 @@
 """Averaged SGE in stages, for a stream on which Newton's method cannot serve.
 
-One run of `method` goes on throughout. After each stage its answer replaces the last one, unless
-fresh rows show that it is worse. At the end the answer is compared with the start, and checked.
-Nothing else depends on the budget, so a run may be cut short or extended.
+With the per-coordinate steps η of distance over gradients (Ivgi, Hinder and Carmon, 2023), it runs
+
+    z_t = prox(z_{t-1} − η·g_t),        x_t = (1 − β_t)·x_{t-1} + β_t·(z_t − α_t·η·g_t),
+
+and averages the x_t; `_methods.adaptive` and `method` have the details. It never restarts.
+
+After each stage its answer replaces the last one, unless fresh rows show that it is worse. At the
+end the answer is compared with the start, and checked. Nothing else depends on the budget, so a run
+may be cut short or extended.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +46,8 @@ COMPARISON_SHARE = 0.2
 # all the samples. A fit of d coefficients then differs from the optimum by √(d/40) standard errors.
 CLOSE_SHARE = 0.1
 # A stage is rejected if its loss is higher by this many standard errors. With four batches the
-# ratio is Student's t, so a stage that is no better and no worse is rejected once in a hundred.
+# ratio is Student's t, so this rejects one neutral stage in a hundred. The bound is lower while
+# the stages have gained less than it.
 DEVIATIONS = 4.5
 # A radius this far beyond the start's size means that the loss has no minimum.
 RUNAWAY = 1e15

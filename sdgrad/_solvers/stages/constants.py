@@ -31,7 +31,7 @@ MOST_PROBES, _VALID_PROBES = 8, 2
 # length changes by at most the second factor at a time.
 _RADIUS_RANGE, _RADIUS_CHANGE = 8.0, 1000.0
 # A few rows may carry the curvature and be missed, so a constant keeps this part of its last value.
-_INERTIA = 0.4
+_DECAY = 0.4
 # A mirror step is repeated to reach the wanted length. In ℓ1, this many leave one coordinate.
 _MIRROR_STEPS = 3
 
@@ -86,7 +86,7 @@ def _mirror_move(
     radius: Array,
     count: Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """A move Δ of about this length by `count` mirror steps, and ⟨∇ω(Δ), Δ⟩ ≈ ‖Δ‖²."""
+    """A move Δ of about this length by `count` mirror steps, and ‖Δ‖² as ⟨Δ's dual, Δ⟩."""
 
     def step(_: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         move, length, _ = carry
@@ -174,8 +174,8 @@ def estimate(
         ),
     )
     found = found._replace(
-        smoothness=xp.maximum(found.smoothness, _INERTIA * known.smoothness),
-        noise_growth=xp.maximum(found.noise_growth, _INERTIA * known.noise_growth),
+        smoothness=xp.maximum(found.smoothness, _DECAY * known.smoothness),
+        noise_growth=xp.maximum(found.noise_growth, _DECAY * known.noise_growth),
     )
     unmeasured, calls = (
         known._replace(concave=found.concave & (number == MOST_PROBES)),

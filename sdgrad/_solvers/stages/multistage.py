@@ -1,5 +1,6 @@
 """Multi-stage SGE and SGE-SR (Algorithms 3 and 4 of arXiv:2307.01497), with measured constants.
 
+SGE is stochastic gradient extrapolation, and SR stands for sparse recovery.
 From the point y of the last accepted stage:
 
     1. estimate L and 𝓛 at y (`constants`), and choose a rate, batch and length (`schedule`);
@@ -40,7 +41,7 @@ _CHECK_SHARE, _PROBE_SHARE = 0.1, 0.005
 _PROGRESS, _SLOW_PROGRESS = 0.6, 0.9
 # Noise alone gives two successive moves a cosine of at most 0. Above the first of these the error
 # is still biased. Above the second, and what chance adds, the stage was too short to have mixed.
-_ALIGNED, _UNMIXED = 0.2, 0.5
+_ALIGNED, _TRANSIENT = 0.2, 0.5
 # A loss difference is real at so many standard errors. Four batches tell that error poorly, and an
 # explosion inflates it, so the bound is kept between these multiples of `Constants.loss_scale`.
 _DEVIATIONS, _TOLERATED = 2.5, (8.0, 64.0)
@@ -56,7 +57,7 @@ class Accepted(NamedTuple):
     samples: Array
     excess: Array
     """The loss at the point less that at the start."""
-    unmixed: Array
+    transient: Array
     """Whether it went on in the last one's direction, as along one too flat to test."""
 
 
@@ -185,8 +186,8 @@ class Multistage:
         cosine = algebra.dot(algebra.normalized(move), algebra.normalized(old.move))
         biased = (cosine > _ALIGNED) | (progress.contraction < _SLOW_PROGRESS)
         biased |= change < -xp.maximum(tolerated, _DEVIATIONS * error)
-        unmixed = cosine > _UNMIXED + _DEVIATIONS / xp.sqrt(xp.maximum((move != 0).sum(), 1))
-        accepted = Accepted(point, move, plan.samples, old.excess + change, unmixed)
+        transient = cosine > _TRANSIENT + _DEVIATIONS / xp.sqrt(xp.maximum((move != 0).sum(), 1))
+        accepted = Accepted(point, move, plan.samples, old.excess + change, transient)
 
         failures = xp.where(rejected, state.failures + 1, 0)
         failed = ((failures >= _FAILING) | hopeless) & (not self._warm_start)
@@ -197,6 +198,7 @@ class Multistage:
             plan=plan._replace(length=0 * plan.length),
             failures=failures,
             over=(failures >= _MOST_FAILURES) | ((rejected | ~progressed) & self._warm_start),
+            final=failed & (failures >= _MOST_FAILURES),
             status=xp.where(failed, status, int(Status.STILL_CONVERGING)),
         )
         return (
@@ -216,7 +218,7 @@ class Multistage:
         slack = CRITICAL * samples / xp.maximum(accepted.samples, 1)
         rows = algebra.integer(xp.maximum(samples, BATCHES * self._unit / 2 + self._unit))
         verdict, usage = self._checker.check(usage, accepted.point, rows, slack)
-        supported = (accepted.samples >= LEAST_SHARE / 2 * usage.samples) & ~accepted.unmixed
+        supported = (accepted.samples >= LEAST_SHARE / 2 * usage.samples) & ~accepted.transient
         status, final = self._checker.status(
             verdict._replace(passed=verdict.passed & supported), move, move
         )

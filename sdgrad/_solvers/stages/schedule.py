@@ -1,11 +1,13 @@
 """The rate, batch and length of each stage of multi-stage SGE and SGE-SR.
 
 For a stage of N steps with batches of m, Ilandarideva, Juditsky, Lan and Li (arXiv:2307.01497) take
-the rate 1/η with
+the rates t/η, with
 
     η = max(24·L, 18·N·𝓛/m),
 
-where L is the loss's smoothness, and 𝓛 says how the noise grows with the distance from the optimum.
+and a third term for the noise at the optimum, which their growing batches keep below these. L is
+the loss's smoothness, and 𝓛 says how the noise grows with the distance from the optimum.
+
 This has their form with smaller factors, and with L and 𝓛 as `constants` estimates them. A stage
 that made little progress doubles the next one's samples, as their second phase does.
 """

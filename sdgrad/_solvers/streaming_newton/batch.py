@@ -40,8 +40,8 @@ def _read(oracle: Oracle, cache: Tree, _: Problem, method: Static, *arguments: T
     return None, getattr(oracle._open(request, arrays, Place()), method.value)(*arguments)
 
 
-class Guess(NamedTuple):
-    """At a row's Hessian. Measuring in coordinates that whiten it keeps the flat directions."""
+class Preconditioner(NamedTuple):
+    """About a row's Hessian. Measuring in coordinates that whiten it keeps the flat directions."""
 
     root: Array
     informed: Array
@@ -97,10 +97,10 @@ class Batch:
             return found
         return found._replace(gradient=found.gradient + self.subspace.lift(self._ridge * point))
 
-    def expand(self, point: Array, guess: Guess, dispersion: Array) -> Expansion:
+    def expand(self, point: Array, preconditioner: Preconditioner, dispersion: Array) -> Expansion:
         """If `dispersion` is positive, the Hessian comes from secants."""
         backend, xp, eps = self.stream.backend, self.stream.xp, self.stream.kernel_eps
-        whitening = roots.inverse(guess.root, xp.ones(len(point), bool))
+        whitening = roots.inverse(preconditioner.root, xp.ones(len(point), bool))
         if not (backend.traced or dispersion > 0):
             dispersion = None  # Secants are then not compiled.
         gradient, hessian, covariance = self._read("moments", point, whitening, dispersion)
@@ -110,9 +110,15 @@ class Batch:
         curvature, variance = abs(xp.diag(hessian)).sum(), xp.trace(covariance)
 
         # Each matrix is stacked on its typical diagonal, so that one loop takes both roots.
-        share = guess.informed[None] / xp.maximum(curvature / self.rows, len(point))
+        share = preconditioner.informed[None] / xp.maximum(curvature / self.rows, len(point))
         pairs = [[hessian, curvature * share], [covariance, variance * share]]
         stacked = xp.stack([xp.concatenate(pair) for pair in pairs])
         found = backend.map(lambda pair: roots.of_matrix(pair[:-1], pair[-1], eps), stacked)
-        surrogate = Surrogate(found[0] @ guess.root, found[1] @ guess.root, gradient, self.rows)
+        surrogate = Surrogate(
+            found[0] @ preconditioner.root,
+            found[1] @ preconditioner.root,
+            gradient,
+            self.rows,
+            self.rows,
+        )
         return Expansion(surrogate, curvature, variance, xp.trace(hessian) < 0)

@@ -1,20 +1,21 @@
 """The tests that give streaming Newton a success status, and its standard errors.
 
-Both tests are Rao's score test, rᵀ·Var(r)⁻¹·r against a χ² quantile, on the free coefficients.
+Both use Rao's score statistic, rᵀ·Var(r)⁻¹·r, on the p free coefficients.
 
 Stationarity: r is the gradient of the surrogate, plus the user's own gradient on the last batch at
-the returned point, plus a subgradient of the penalty. It fails if the iterations have stalled.
+the returned point, plus a subgradient of the penalty. The iterations should have made it zero, so
+the statistic must be below p, which is what noise alone gives on average.
 
 Innovation: before a batch of m rows is fitted, its gradient at the last answer is compared with
-what the surrogate of N rows predicts,
+what the surrogate predicts. With N = Σ wᵢ its rows, and Σ₁ one row's score covariance,
 
-    v = g_batch − (m/N)·g_past,        Var(v) = m·(1 + m/N)·Σ,
+    v = g_batch − (m/N)·g_surrogate,        Var(v) = (m + (m/N)²·Σ wᵢ²)·Σ₁.
 
-where Σ is one row's score covariance. If the surrogate is right these have mean zero and are
-uncorrelated, as a Kalman filter's innovations are (Mehra and Peschon, "An innovations approach to
-fault detection and diagnosis in dynamic systems", 1971). r is their weighted sum, so it tests the
-recent answers on rows that those had not seen. If it fails by far, the surrogate is biased, as by
-a change of support, and is discounted.
+If the surrogate is right these have mean zero and are uncorrelated, as a Kalman filter's
+innovations are (Mehra and Peschon, "An innovations approach to fault detection and diagnosis in
+dynamic systems", 1971). r is their weighted sum, so it tests the recent answers on rows that those
+had not seen, against a χ² quantile. If it fails by far, the surrogate is biased, as by a change of
+support, and is discounted.
 """
 
 from typing import NamedTuple
@@ -41,14 +42,14 @@ _UNDETERMINED = 0.1
 class Innovation(NamedTuple):
     total: Array
     variance: Array
-    """That of `total`, as a multiple of Σ."""
+    """That of `total`, as a multiple of Σ₁."""
 
     def after(self, past: Surrogate, gradient: Array, rows: Array) -> "Innovation":
         """With a batch's. Earlier ones fade as the surrogate grows, so half of all rows count."""
         xp = algebra.namespace(gradient)
         share, memory = rows / xp.maximum(past.rows, 1), past.rows / (past.rows + rows)
         total = memory * self.total + gradient - share * past.gradient
-        variance = memory**2 * self.variance + rows * (1 + share)
+        variance = memory**2 * self.variance + rows + share**2 * past.squared_weights
         return Innovation._make(xp.where(past.rows > 0, x, 0) for x in (total, variance))
 
     def weighted(self, weight: Array) -> "Innovation":
@@ -64,6 +65,7 @@ class ScoreTest(NamedTuple):
     whitening: Array
     """Of its score covariance."""
     rows: Array
+    squared_weights: Array
     inverse: Array
     """A root of the inverse Hessian."""
     rounding: Array
@@ -73,8 +75,8 @@ class ScoreTest(NamedTuple):
     def of(
         total: Surrogate, free: Array, inverse: Array, rounding: Array, eps: float
     ) -> "ScoreTest":
-        whitening = roots.whitening(total.covariance, free, eps**_FLAT)
-        return ScoreTest(whitening, total.rows, inverse, rounding)
+        whitening = roots.whitening(total.covariance_root, free, eps**_FLAT)
+        return ScoreTest(whitening, total.rows, total.squared_weights, inverse, rounding)
 
     @property
     def freedom(self) -> Array:
@@ -87,7 +89,9 @@ class ScoreTest(NamedTuple):
         return xp.where(step <= self.rounding, 0, roots.square(self.whitening.T, residual))
 
     def _of_innovation(self, innovation: Innovation) -> Array:
-        return self.statistic(innovation.total) * self.rows / nonzero(innovation.variance)
+        return (
+            self.statistic(innovation.total) * self.squared_weights / nonzero(innovation.variance)
+        )
 
     def accepts(self, innovation: Innovation) -> Array:
         critical = chi_square_quantile(self.freedom, CRITICAL)
@@ -105,7 +109,7 @@ def variances(
     total: Surrogate, inverse: Array, subspace: Subspace, free: Array, eps: float
 ) -> Array:
     """The diagonal of the sandwich H⁻¹·S·H⁻¹, with NaN where the data do not determine it."""
-    xp, sizes = algebra.namespace(inverse), roots.diagonal(total.hessian)
+    xp, sizes = algebra.namespace(inverse), roots.diagonal(total.hessian_root)
 
     def by_coordinate(root: Array) -> Array:
         if subspace.rotations is None:
@@ -113,7 +117,7 @@ def variances(
         return roots.diagonal(subspace.lift(root))
 
     # The whitened root comes first, so that no product has the whole condition number.
-    sandwich = by_coordinate(total.covariance @ inverse @ inverse.T)
+    sandwich = by_coordinate(total.covariance_root @ inverse @ inverse.T)
     damped = by_coordinate(xp.sqrt(eps**roots.FLAT * sizes)[:, None] * inverse @ inverse.T)
     untouched = subspace.lift(1.0 * (free & (sizes == 0))) != 0
     return xp.where(

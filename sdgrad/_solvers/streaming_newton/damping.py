@@ -7,6 +7,8 @@ search has met beyond H:
 
     λ = ((φ′(t) − φ′(0))/t − dᵀHd) / dᵀSd.
 
+It does not rise after a whole step, and falls by a bounded factor.
+
 If λ·S still outweighs H when the steps have ended, the loss has kinks, and H is taken from secants.
 """
 

@@ -24,7 +24,7 @@ class Model(NamedTuple):
     root: Array
     """The triangular root of H."""
     gradient: Array
-    covariance: Array
+    covariance_root: Array
     """A root of the gradient's covariance S."""
     touched: Array
     """Whether any row has given a coefficient curvature."""

@@ -4,9 +4,10 @@ It finds a step t that meets the strong Wolfe curvature condition,
 
     |φ′(t)| ≤ c₂·|φ′(0)|,
 
-by the secant rule until the minimum is bracketed, and then by bisecting log t. See Nocedal and
-Wright, "Numerical optimization", section 3.5. Derivatives keep their digits where differences of a
-loss do not, and an operator has them too.
+by the secant rule until the minimum is bracketed, and then by bisecting log t. For the condition,
+see Nocedal and Wright, "Numerical optimization", chapter 3. Their test of sufficient decrease is
+left out: derivatives keep their digits where differences of a loss do not, and an operator has no
+values.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ import numpy as np
 from sdgrad._solvers import algebra
 from sdgrad._solvers.backend import Array
 
-FLATTENING = 0.1  # c₂.
+WOLFE = 0.1  # c₂.
 # The step changes by at most this factor a trial, which with this many trials spans any units.
 STRIDE, _MOST_TRIALS = 16.0, 24
 
@@ -44,13 +45,13 @@ def search(
     def trial(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
         best, length, too_long, _ = carry
         derivative, gradient = evaluate(length)
-        done = whole | (abs(derivative) <= -FLATTENING * first)
+        done = whole | (abs(derivative) <= -WOLFE * first)
         done |= bounded & (length == 1) & (derivative < 0)
         kept = done | (derivative < 0)
         best = backend.select(kept, Step(length, derivative, gradient, best.trials), best)
         too_long = xp.where(kept, too_long, length)
         # At a kink the derivative jumps past the condition, and the bracket closes on it.
-        done |= too_long < (1 + FLATTENING / 2) * best.length
+        done |= too_long < (1 + WOLFE / 2) * best.length
 
         secant = xp.where(derivative > first, first / (first - derivative), kept * STRIDE)
         # Past a kink the secant only halves the step, so each further failure shortens it more.

@@ -9,8 +9,8 @@ With H the model's Hessian and S its score covariance, they end once
 
     dᵀHd ≤ accuracy·tr(H⁻¹S),
 
-that is, once the Newton decrement is small beside what the gradient's noise alone would give. See
-Boyd and Vandenberghe, "Convex optimization", section 9.5.
+that is, once the Newton decrement (Boyd and Vandenberghe, "Convex optimization", section 9.5) is
+small beside what the gradient's noise alone would give.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from sdgrad._solvers.backend import Array
 from sdgrad._solvers.full_batch.terms import Smooth
 from sdgrad._solvers.stream import ROUNDING
 from sdgrad._solvers.streaming_newton import direction, line_search, roots, selection, surrogate
-from sdgrad._solvers.streaming_newton.batch import Expansion, Guess
+from sdgrad._solvers.streaming_newton.batch import Expansion, Preconditioner
 from sdgrad._solvers.streaming_newton.damping import Damping
 from sdgrad._solvers.streaming_newton.direction import Direction, Model
 from sdgrad._solvers.streaming_newton.line_search import Step
@@ -39,6 +39,9 @@ _MOST_ITERATIONS = 50
 _SELECTING_ITERATIONS = 6
 # Damping gets this many iterations to fade, before the loss is taken to have kinks.
 _PATIENCE = 12
+# The surrogate only guesses at a new column. If the batch has this many times the curvature that it
+# predicts, a Hessian has lost its flat directions to rounding, and secants have the wrong lengths.
+_POOR, _POOR_FOR_SECANTS = 1e5, 1e2
 
 
 class Fit(NamedTuple):
@@ -71,7 +74,7 @@ class Fit(NamedTuple):
             batch=nothing,
             first_gradient=nothing.gradient,
             discount=zero + 1,
-            direction=Direction(point, nothing.hessian, nothing.gradient, false),
+            direction=Direction(point, nothing.hessian_root, nothing.gradient, false),
             rounding=zero,
             concave=false,
             converged=false,
@@ -81,7 +84,7 @@ class Fit(NamedTuple):
 
 class _Loop(NamedTuple):
     fit: Fit
-    guess: Guess
+    preconditioner: Preconditioner
     steps: Array
     done: Array
 
@@ -90,17 +93,19 @@ def _expanded(objective: Objective, old: Fit, expansion: Expansion) -> tuple[Fit
     """The fit with a new expansion of ℓ, and the damped model of the whole objective."""
     stream, xp, batch = objective.stream, objective.stream.xp, expansion.surrogate
     move, errors = old.point - objective.origin, (ROUNDING * stream.eps * old.point) ** 2
-    damping = old.damping.at(expansion, errors @ roots.diagonal(batch.hessian) / batch.rows)
+    damping = old.damping.at(expansion, errors @ roots.diagonal(batch.hessian_root) / batch.rows)
     free = xp.maximum(objective.free(old.support).sum(), 1)
     discount = surrogate.discount(objective.past, batch, move, damping.dispersion, free)
     past = objective.past.weighted(discount).moved(move)
 
-    tall = xp.concatenate([past.hessian, batch.hessian, xp.sqrt(damping.weight) * batch.covariance])
+    tall = xp.concatenate(
+        [past.hessian_root, batch.hessian_root, xp.sqrt(damping.weight) * batch.covariance_root]
+    )
     sizes = roots.diagonal(tall)
     model = Model(
         root=roots.regularized(sizes > 0, tall, stream.kernel_eps**roots.FLAT),
         gradient=past.gradient + batch.gradient,
-        covariance=xp.concatenate([past.covariance, batch.covariance]),
+        covariance_root=xp.concatenate([past.covariance_root, batch.covariance_root]),
         touched=sizes > 0,
         rounding=errors @ sizes,
         weight=(past.rows + batch.rows) / objective.batch.scale,
@@ -124,10 +129,10 @@ def _step(objective: Objective, old: Fit, model: Model) -> tuple[Fit, Array]:
     found = direction.solve(model, point, support, objective.term, stream.eps)
     move, smooth = found.target - point, isinstance(objective.term, Smooth)
     decrement = roots.square(model.root, move)
-    noise = roots.square(model.covariance, found.inverse)
+    noise = roots.square(model.covariance_root, found.inverse)
     negligible = decrement <= model.rounding
     small = negligible | (decrement <= _ACCURACY * noise)
-    past_curvature = old.discount * roots.square(objective.past.hessian, move)
+    past_curvature = old.discount * roots.square(objective.past.hessian_root, move)
 
     def moved(length: Array) -> Array:
         return stream.rounded(xp.where(length == 1, found.target, point + length * move))
@@ -141,9 +146,9 @@ def _step(objective: Objective, old: Fit, model: Model) -> tuple[Fit, Array]:
     whole = found.drops | (small & (not smooth))
     start = Step(xp.zeros(()), -decrement, batch.gradient, 0 * old.passes)
     step = line_search.search(derivative, start, small | (not smooth), whole)
-    exact = (step.length == 1) & (abs(step.derivative) <= line_search.FLATTENING * decrement)
-    curvature = past_curvature + roots.square(batch.hessian, move)
-    variance = roots.square(batch.covariance, move)
+    exact = (step.length == 1) & (abs(step.derivative) <= line_search.WOLFE * decrement)
+    curvature = past_curvature + roots.square(batch.hessian_root, move)
+    variance = roots.square(batch.covariance_root, move)
     new = old._replace(
         point=moved(step.length),
         damping=old.damping.after(step, xp.where(found.drops, 0, -decrement), curvature, variance),
@@ -172,7 +177,8 @@ def minimize(objective: Objective, first: Fit, selects: Array) -> Fit:
             fit = fit._replace(support=backend.when(due, select, fit.support))
         new, negligible = _step(objective, fit, model)
 
-        # Steps that only damping has stopped call for secants, or for time to let it fade.
+        # Short steps prove nothing while damping outweighs the Hessian. The loss is then taken to
+        # have kinks, and the steps go on with secants until the damping has had time to fade.
         damped, waited = fit.damping.dominates(expansion), old.steps >= _PATIENCE
         kinked = fit.damping.kinked | (damped & (new.converged | waited))
         settled = ~damped | (
@@ -181,22 +187,26 @@ def minimize(objective: Objective, first: Fit, selects: Array) -> Fit:
         new = new._replace(damping=new.damping._replace(kinked=kinked))
         finite = algebra.is_finite(new.point, new.batch.gradient)
         done = (new.converged & settled) | fit.concave | ~finite
-        return _Loop(backend.select(finite, new, old.fit), old.guess, old.steps + 1, done)
+        return _Loop(backend.select(finite, new, old.fit), old.preconditioner, old.steps + 1, done)
 
     def iterate(old: _Loop) -> _Loop:
         before = old.fit._replace(converged=xp.asarray(False))
         dispersion = xp.where(before.damping.kinked, before.damping.dispersion, 0)
-        expansion = objective.batch.expand(before.point, old.guess, dispersion)
+        expansion = objective.batch.expand(before.point, old.preconditioner, dispersion)
         fit, model = _expanded(objective, before, expansion)
         finite = algebra.is_finite(model.root, model.gradient) & (fit.batch.rows > 0)
-        guess = Guess(model.root / xp.sqrt(model.weight * objective.batch.scale), model.touched)
-        new = _Loop(backend.select(finite, fit, before), guess, old.steps, ~finite)
-        # With no guess, the first expansion has lost its flat directions, and only gives one.
-        usable = finite & ((past.rows > 0) | (before.passes > 0))
+        preconditioner = Preconditioner(
+            model.root / xp.sqrt(model.weight * objective.batch.scale), model.touched
+        )
+        new = _Loop(backend.select(finite, fit, before), preconditioner, old.steps, ~finite)
+        # Under no preconditioner, or a poor one, the first expansion only preconditions the next.
+        limit = xp.where(before.damping.kinked, _POOR_FOR_SECANTS, _POOR)
+        poor = (past.rows == 0) | (expansion.curvature > limit * fit.batch.rows * len(fit.point))
+        usable = finite & ~(poor & (before.passes == first.passes))
         return backend.when(usable, lambda now: advance(now, model, expansion), new)
 
-    row = past.hessian / xp.sqrt(xp.maximum(past.rows, 1))
+    row = past.hessian_root / xp.sqrt(xp.maximum(past.rows, 1))
     informed = roots.diagonal(row) > 0
-    guess = Guess(roots.regularized(informed, row, eps**roots.FLAT), informed)
-    loop = _Loop(first, guess, 0 * first.passes, xp.asarray(False))
+    preconditioner = Preconditioner(roots.regularized(informed, row, eps**roots.FLAT), informed)
+    loop = _Loop(first, preconditioner, 0 * first.passes, xp.asarray(False))
     return backend.while_loop(lambda x: ~x.done & (x.steps < _MOST_ITERATIONS), iterate, loop).fit

@@ -20,7 +20,7 @@ from sdgrad._solvers.streaming_newton.working_set import Sparse, Tangent, Workin
 def renew(
     working_set: WorkingSet, old: Estimate, objective: Objective, fit: Fit
 ) -> tuple[Estimate, Array]:
-    """Also returns by how much the best group outside a sparse answer's support is beyond doubt."""
+    """Also returns the largest χ² outside a sparse support, less the check's critical value."""
     if isinstance(working_set, Sparse) and not working_set.fixed:
         return _swap(working_set, old, objective, fit)
     if isinstance(working_set, Tangent):
@@ -32,7 +32,11 @@ def _swap(
     working_set: Sparse, old: Estimate, objective: Objective, fit: Fit
 ) -> tuple[Estimate, Array]:
     assert old.outside is not None and old.active is not None
-    stream, subspace, covariance = objective.stream, objective.batch.subspace, fit.batch.covariance
+    stream, subspace, covariance = (
+        objective.stream,
+        objective.batch.subspace,
+        fit.batch.covariance_root,
+    )
     xp, eps, size, free = stream.xp, stream.kernel_eps, old.point.size, objective.free(fit.support)
 
     # New columns are regressed on the whole working set, and scores only on the support.
@@ -40,6 +44,7 @@ def _swap(
     scores = own = objective.batch.scores(fit.point, wide)
     if scores.cross is not None:
         narrow = roots.whitening(covariance, free, eps**roots.FLAT)
+        # The gradients whitened by `narrow` are a rotation of some of those whitened by `wide`.
         change = (covariance @ wide).T @ (covariance @ narrow)
         own = scores._replace(cross=scores.cross @ change.astype(scores.cross.dtype))
     outside = old.outside.plus(subspace, own, narrow, free, eps)
@@ -48,7 +53,7 @@ def _swap(
     # Against a full support, the groups in the working set have had their chance.
     rivals, full = working_set.by_group(statistics), old.active.sum() >= working_set.sparsity
     rivals = stream.backend.put(rivals, old.members, rivals[old.members] * ~full)
-    surplus = rivals.max() - working_set.beyond_doubt
+    surplus = rivals.max() - working_set.critical_for_check
 
     significance = working_set.significance(statistics)
     members, active = working_set.choose(old.point, significance)
@@ -67,7 +72,7 @@ def _rotate(working_set: Tangent, old: Estimate, objective: Objective, fit: Fit)
 
     # The space turns only a little, so what leaves it is regressed on the intercepts alone.
     exempt = objective.candidates.groups.coefficients(xp.zeros_like(old.active))
-    whitening = roots.whitening(fit.batch.covariance, exempt, eps**roots.FLAT)
+    whitening = roots.whitening(fit.batch.covariance_root, exempt, eps**roots.FLAT)
     scores = objective.batch.scores(fit.point, whitening)
     outside = old.outside.plus(before, scores, whitening, True, eps)
 
@@ -79,7 +84,7 @@ def _rotate(working_set: Tangent, old: Estimate, objective: Objective, fit: Fit)
 
     gradient = outside.score + before.lift(old.past.gradient)
     members, active, point = working_set.choose(old.point, old.active, gradient)
-    # The intercepts make up for the truncation to the rank.
+    # Truncation moves the point off the old space. The intercepts undo what the rows see of that.
     point = point + before.lift(before.reduce(point - old.point) - as_seen(point - old.point))
     after = working_set.subspace(members)
     overlap = as_seen(after.lift(xp.eye(working_set.size))).T

@@ -5,7 +5,7 @@ batches, and ℓ the loss of a new one,
     q ← ω·q + the expansion of ℓ at x   (`surrogate`)
 
 The answer is then tested (`check`, `status`), and the working set renewed (`renewal`). With ω = 1
-and every coordinate in the set, this is the estimator of Luo and Song, "Renewable estimation and
+and no penalty or structure, this is the estimator of Luo and Song, "Renewable estimation and
 incremental inference in generalized linear models with streaming data sets", 2020.
 """
 
@@ -30,7 +30,7 @@ class State(NamedTuple):
     scale: Array
     """The typical loss of a row at the start, or 0 before it is known."""
     dispersion: Array
-    """Positive only if the loss has kinks."""
+    """As in `Damping` if the loss has kinks, where it sets the secants' length. Otherwise 0."""
     optimism: Array
     """tr(H⁻¹S), by which the summed loss of the rows behind the answer flatters it."""
     left_out: Array
@@ -38,7 +38,7 @@ class State(NamedTuple):
     report: Report
 
 
-def _with_batch(old: Estimate, objective: Objective, fit: Fit) -> Estimate:
+def _with_batch(old: Estimate, objective: Objective, fit: Fit, restarted: Array) -> Estimate:
     """The estimate at the new point, with the batch added to its surrogate and innovations."""
     innovation = old.innovation.after(old.past, fit.first_gradient, fit.batch.rows)
     discounted = old.discounted(fit.discount)
@@ -46,6 +46,10 @@ def _with_batch(old: Estimate, objective: Objective, fit: Fit) -> Estimate:
     # The surrogate predicts nothing of a coefficient that the last answer lacked.
     innovation = innovation._replace(
         total=innovation.total * objective.free(objective.first_support())
+    )
+    # After a restart the first gradient was not taken at the last answer, so the test begins anew.
+    innovation = objective.stream.backend.select(
+        restarted, old.innovation.weighted(0.0), innovation
     )
     return discounted._replace(
         point=objective.batch.subspace.lift(fit.point),
@@ -82,7 +86,10 @@ class Newton:
         fit, excess = safeguards.fit(objective, old.dispersion)
         usage = usage.spend(size, fit.passes + 1)  # Drawing the batch takes one more.
 
-        estimate, free = _with_batch(old.estimate, objective, fit), objective.free(fit.support)
+        estimate, free = (
+            _with_batch(old.estimate, objective, fit, excess.restarted),
+            objective.free(fit.support),
+        )
         test = ScoreTest.of(
             estimate.past, free, fit.direction.inverse, fit.rounding, stream.kernel_eps
         )

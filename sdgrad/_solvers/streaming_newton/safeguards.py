@@ -6,9 +6,10 @@ After: if they have swapped a group of the support for another by the move d, th
 
     q(x + d) + ℓ(x + d) − q(x) − ℓ(x) < −2·√(dᵀSd),
 
-where S is the score covariance. That is Vuong's test of two models that are not nested ("Likelihood
-ratio tests for model selection and non-nested hypotheses", 1989). Otherwise the batch is fitted
-again on the old support.
+where q is the surrogate, ℓ the batch's loss and S the score covariance. This is a test of Vuong's
+type ("Likelihood ratio tests for model selection and non-nested hypotheses", 1989). q counts in
+full, since a swap must not win by discounting the rows that speak against it. If the swap fails,
+the batch is fitted again on the old support.
 """
 
 from typing import NamedTuple
@@ -28,11 +29,14 @@ class Excess(NamedTuple):
     before: Array
     """At the last answer, which had not seen these rows."""
     after: Array
+    restarted: Array
 
 
 def _gains(objective: Objective, fit: Fit, change: Array) -> Array:
     move, past = fit.point - objective.origin, objective.past
-    variance = roots.square(fit.batch.covariance, move) + roots.square(past.covariance, move)
+    variance = roots.square(fit.batch.covariance_root, move) + roots.square(
+        past.covariance_root, move
+    )
     return change + past.change(move) < -_SWAP_DEVIATIONS * variance**0.5
 
 
@@ -41,8 +45,9 @@ def fit(objective: Objective, dispersion: Array) -> tuple[Fit, Excess]:
     stream, batch, origin = objective.stream, objective.batch, objective.origin
     backend, xp = stream.backend, stream.xp
     before = batch.differences(origin, origin)[0]
+    restarted = ~(before <= batch.rows)
     restart = batch.subspace.reduce(stream.start) * objective.free(objective.first_support())
-    first = Fit.at(objective, xp.where(before <= batch.rows, origin, restart), dispersion)
+    first = Fit.at(objective, xp.where(restarted, restart, origin), dispersion)
 
     def attempt(carry: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         start, _, selects, _ = carry
@@ -64,4 +69,4 @@ def fit(objective: Objective, dispersion: Array) -> tuple[Fit, Excess]:
         found, after, *_ = attempt(carry)
     else:
         found, after, *_ = backend.while_loop(lambda now: ~now[3], attempt, carry)
-    return found._replace(passes=found.passes + 2), Excess(before, after)
+    return found._replace(passes=found.passes + 2), Excess(before, after, restarted)

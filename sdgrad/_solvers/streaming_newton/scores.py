@@ -5,8 +5,10 @@ own coefficients, the efficient score and its variance are
 
     Uⱼ = Σ (gⱼ − Z·Zᵀgⱼ),        Vⱼ = ‖gⱼ‖² − ‖Zᵀgⱼ‖².
 
-Both are summed over the batches, and Rao's statistic is U²/V. Forward regression ranks by it
-(Wang, "Forward regression for ultra-high dimensional variable screening", 2009).
+Both are summed over the batches, and Rao's statistic is U²/V. A group's is the sum of its
+coordinates', which overstates it if they are correlated. Ranking by it is a form of forward
+regression (Wang, "Forward regression for ultra-high dimensional variable screening", 2009). V is
+capped at a few times what a generalized linear model would give it.
 """
 
 from typing import NamedTuple

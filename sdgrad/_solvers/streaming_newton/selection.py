@@ -5,10 +5,10 @@ the others raises the model by half of the Wald statistic
 
     Wⱼ = bⱼᵀ·Cⱼⱼ⁻¹·bⱼ.
 
-A group is significant if Wⱼ exceeds its dispersion, the sandwich's variance over the model's, times
-a χ² quantile. The weakest group is removed until all are significant and few enough remain. Each
-removal updates b and C by the sweep operator (Goodnight, "A tutorial on the SWEEP operator", 1979),
-here applied to a root B of C = B·Bᵀ.
+A group is significant if Wⱼ exceeds a χ² quantile times its dispersion, which is its sandwich
+variance over Cⱼⱼ, and σ² in least squares. The weakest group is removed until all are significant
+and few enough remain. Each removal updates b and C by the sweep operator (Goodnight, "A tutorial on
+the SWEEP operator", 1979), here applied to a root B of C = B·Bᵀ.
 """
 
 from typing import NamedTuple
@@ -73,7 +73,7 @@ class _Elimination(NamedTuple):
     optimum: Array
     support: Support
     statistics: Array
-    ranks: Array
+    priorities: Array
     """Negative for the groups that are not significant, and infinite for those removed."""
 
 
@@ -83,7 +83,7 @@ def select(candidates: Candidates, model: Model, point: Array, old: Support, eps
     optimum = xp.where(model.touched, point - inverse @ (model.gradient @ inverse), 0)
     # A last row of zeros stands for the padding of the smaller groups.
     inverse, optimum = xp.concatenate([inverse, 0 * inverse[:1]]), xp.append(optimum, 0)
-    dispersions = _dispersions(candidates, inverse, model.covariance)
+    dispersions = _dispersions(candidates, inverse, model.covariance_root)
     once = candidates.previous | candidates.screened | old.active
     critical = xp.where(once, candidates.groups.critical_alone, candidates.groups.critical)
     critical = critical * dispersions + model.rounding
@@ -93,9 +93,9 @@ def select(candidates: Candidates, model: Model, point: Array, old: Support, eps
         # Bounds are left to the Newton step, but a coefficient of a barred sign is of no use.
         useful = optimum * xp.where(optimum < 0, *signs) if signs else optimum
         statistics = _wald(inverse, useful, places, eps)
-        ranks = xp.where(statistics > critical, statistics, statistics / nonzero(critical) - 2)
-        ranks = xp.where(support.active, xp.where(ranks == ranks, ranks, 0), np.inf)
-        return _Elimination(inverse, optimum, support, statistics, ranks)
+        priorities = xp.where(statistics > critical, statistics, statistics / nonzero(critical) - 2)
+        priorities = xp.where(support.active, xp.nan_to_num(priorities), np.inf)
+        return _Elimination(inverse, optimum, support, statistics, priorities)
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         inverse, optimum, own, count = carry
@@ -109,17 +109,17 @@ def select(candidates: Candidates, model: Model, point: Array, old: Support, eps
         )
 
     def remove(now: _Elimination) -> _Elimination:
-        group, support = now.ranks.argmin(), now.support
+        group, support = now.priorities.argmin(), now.support
         carry = now.inverse, now.optimum, places[group], 0
         carry = backend.while_loop(lambda x: x[3] < places.shape[1], sweep, carry)
-        swapped = support.swapped | (candidates.previous[group] & (now.ranks[group] > 0))
+        swapped = support.swapped | (candidates.previous[group] & (now.priorities[group] > 0))
         return rank(
             *carry[:2], Support(backend.put(support.active, group, False), swapped, support.weakest)
         )
 
     every = Support(xp.ones_like(old.active), xp.asarray(False), old.weakest)
     found = backend.while_loop(
-        lambda now: (now.support.active.sum() > candidates.sparsity) | (now.ranks.min() < 0),
+        lambda now: (now.support.active.sum() > candidates.sparsity) | (now.priorities.min() < 0),
         remove,
         rank(inverse, optimum, every),
     )

@@ -2,7 +2,7 @@
 
 stationary    the iterations have converged, and the stationarity test of `check` passes;
 confirmed     the innovation test of `check` passes, or the fit leaves no residual at all;
-complete      no group outside the support is beyond doubt, and none has just been swapped;
+complete      no group outside the support is significant by enough to matter;
 determined    some row has touched each free coefficient;
 no worse      than the start, in the user's own objective on the last batch.
 """
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     @property
     def optimism(self) -> Array:
         """tr(H⁻¹S), as in Takeuchi's information criterion."""
-        return roots.square(self.estimate.past.covariance, self.fit.direction.inverse)
+        return roots.square(self.estimate.past.covariance_root, self.fit.direction.inverse)
 
     @property
     def full(self) -> Array:
@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
     def is_exact(self) -> Array:
         """Whether there is no noise, and fresh rows have not moved the answer."""
         move, rounding = self.fit.point - self.objective.origin, self.fit.rounding
-        still = roots.square(self.estimate.past.hessian, move) <= rounding
+        still = roots.square(self.estimate.past.hessian_root, move) <= rounding
         exact = (self.objective.past.rows > 0) & still & (self.optimism <= rounding)
         # More rows may yet free a coefficient that a penalty holds at 0.
         return exact & (self.objective.stream.problem.penalty is None)
@@ -96,7 +96,7 @@ class Evidence(NamedTuple):
         stream, candidates = self.objective.stream, self.objective.candidates
         if stream.tol is None:
             return False
-        error = stream.xp.nansum(variances)
+        error = variances.sum()  # It is NaN, and meets nothing, if a coefficient is undetermined.
         if candidates is not None and self.estimate.active is not None:
             # Each group that there is still room for could be just short of its critical value.
             count = self.estimate.active.sum()
@@ -116,7 +116,7 @@ def report(found: Evidence, point: Array, drawn: Array, population: int) -> Repo
     variances = check.variances(total, found.test.inverse, subspace, free, stream.kernel_eps)
     met = success & found.meets_tolerance(variances)
     if population:  # The data set is itself a sample.
-        variances = variances * (1 + total.rows / population)
+        variances = variances * (1 + total.rows**2 / total.squared_weights / population)
     status = xp.where(success, int(Status.NOISE_FLOOR), int(Status.STILL_CONVERGING))
     status = xp.where(met, int(Status.TOLERANCE), status).astype(np.int32)
     # A loader's rows may have had no noise only because the others are yet to come.

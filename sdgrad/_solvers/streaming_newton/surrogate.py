@@ -4,11 +4,14 @@ About the current point x it is
 
     q(x + d) = gᵀd + ½·dᵀHd,
 
-with H the sum of the batches' Hessians, each taken at the answer of its time. It also keeps their
-score covariance S = Σ gᵢgᵢᵀ. This is the renewable estimator of Luo and Song, "Renewable estimation
-and incremental inference in generalized linear models with streaming data sets", 2020.
+with H = Σ wᵢ·Hᵢ, where each row's Hessian Hᵢ was taken at the answer of its time, and wᵢ is what is
+left of its weight. It also keeps S = Σ wᵢ²·gᵢgᵢᵀ, the outer products of the rows' gradients, which
+estimates the covariance of g. With all weights 1 this is the renewable estimator of Luo and Song,
+"Renewable estimation and incremental inference in generalized linear models with streaming data
+sets", 2020.
 
-Early expansions were made far from the optimum, so the surrogate is discounted as the answer moves.
+Early expansions were made far from the optimum, so the weights are multiplied by a discount, or
+forgetting factor, as the answer moves.
 """
 
 from typing import NamedTuple
@@ -22,39 +25,41 @@ _USUAL_MOVE = 10.0
 
 
 class Surrogate(NamedTuple):
-    hessian: Array
-    """The root of H."""
-    covariance: Array
-    """The root of S."""
+    hessian_root: Array
+    covariance_root: Array
     gradient: Array
     rows: Array
-    """Their number, less what has been discounted."""
+    """Σ wᵢ."""
+    squared_weights: Array
+    """Σ wᵢ²."""
 
     @staticmethod
     def empty(size: int, xp: Array) -> "Surrogate":
-        return Surrogate(
-            xp.zeros((size, size)), xp.zeros((size, size)), xp.zeros(size), xp.zeros(())
-        )
+        square, zero = xp.zeros((size, size)), xp.zeros(())
+        return Surrogate(square, square, xp.zeros(size), zero, zero)
 
     def weighted(self, weight: Array) -> "Surrogate":
-        """Of the same rows, each with this weight."""
-        return Surrogate(weight**0.5 * self.hessian, *(weight * part for part in self[1:]))
+        """With every wᵢ multiplied by this."""
+        powers = 0.5, 1, 1, 1, 2
+        return Surrogate._make(weight**power * x for power, x in zip(powers, self, strict=True))
 
     def moved(self, move: Array) -> "Surrogate":
         """The same quadratic, about x + move."""
-        return self._replace(gradient=self.gradient + self.hessian @ move @ self.hessian)
+        return self._replace(gradient=self.gradient + self.hessian_root @ move @ self.hessian_root)
 
     def change(self, move: Array) -> Array:
         """q(x + move)."""
-        return self.gradient @ move + roots.square(self.hessian, move) / 2
+        return self.gradient @ move + roots.square(self.hessian_root, move) / 2
 
     def plus(self, other: "Surrogate") -> "Surrogate":
-        sums = roots.add(self.hessian, other.hessian), roots.add(self.covariance, other.covariance)
-        return Surrogate(*sums, self.gradient + other.gradient, self.rows + other.rows)
+        pairs = list(zip(self, other, strict=True))
+        return Surrogate._make(
+            [*(roots.add(*x) for x in pairs[:2]), *(a + b for a, b in pairs[2:])]
+        )
 
     def transported(self, overlap: Array) -> "Surrogate":
         """In other coordinates, whose unit moves act on these rows as `overlap`'s columns do."""
-        return Surrogate._make([*(part @ overlap for part in self[:3]), self.rows])
+        return Surrogate._make([*(part @ overlap for part in self[:3]), *self[3:]])
 
 
 def discount(
@@ -72,6 +77,6 @@ def discount(
     xp = algebra.namespace(move)
     rows, earlier = batch.rows, xp.maximum(past.rows, 1)
     usual = 2 * free * rows**2 / (earlier * (earlier + rows)) + _USUAL_MOVE
-    surplus = xp.maximum(roots.square(batch.hessian, move) - usual * dispersion, 0)
-    excess = xp.where(surplus > 0, surplus / (dispersion * rows), 0)
-    return 1 / (1 + excess + earlier * excess**2 / free)
+    surplus = xp.maximum(roots.square(batch.hessian_root, move) - usual * dispersion, 0)
+    drift = xp.where(surplus > 0, surplus / (dispersion * rows), 0)
+    return 1 / (1 + drift + earlier * drift**2 / free)

@@ -4,7 +4,7 @@ A group enters or leaves the support as one. The working set has a fixed size, a
 
     all the coordinates, for a dense answer;
     the answer's coordinates or groups and the likeliest others, for `top_k` and `top_groups`;
-    the tangent space {U·A·Vᵀ : A is zero outside its first r rows and columns}, for rank r.
+    the tangent space {U·A·Vᵀ : A[r:, r:] = 0}, for rank r.
 
 Exempt coefficients are always in it, and belong to no group. For the tangent space, see
 Vandereycken, "Low-rank matrix completion by Riemannian optimization", 2013.
@@ -33,7 +33,7 @@ _SPARE_SHARE, _SPARE_COEFFICIENTS = 0.125, 16
 _ALL_COORDINATES = 128
 # The chance that any null group is significant among all, by Bonferroni's bound. A smaller test
 # size would lose more in weak groups than it saves in false ones.
-_FAMILY_SIZE = 0.1
+_FAMILYWISE_ERROR = 0.1
 # The size of the test of one group that was chosen on other rows.
 _SINGLE_SIZE = 0.01
 # The chance that any null group denies an answer its success, as in the check's other tests.
@@ -142,9 +142,12 @@ class Sparse:
         )
         self.room = count if total <= _ALL_COORDINATES else min(self.sparsity + spare, count)
         self.size = self.exempt.size + int(np.sort(self._sizes, kind="stable")[-self.room :].sum())
-        self.beyond_doubt = float(_critical(np.array(self._width), _CHECK_SIZE / count))
+        self.critical_for_check = float(_critical(np.array(self._width), _CHECK_SIZE / count))
         self.fixed, widths = self.room == count, np.arange(self._width + 1)
-        self._critical = _critical(widths, _FAMILY_SIZE / count), _critical(widths, _SINGLE_SIZE)
+        self._critical = (
+            _critical(widths, _FAMILYWISE_ERROR / count),
+            _critical(widths, _SINGLE_SIZE),
+        )
 
     def groups(self, members: Array) -> Groups:
         xp = algebra.namespace(members)
