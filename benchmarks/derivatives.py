@@ -108,7 +108,8 @@ def accuracy():
             double = float(jax.grad(score)(0.01, call, data))
         return [abs(found / ((up - down) / 2e-7) - 1) for found in (single, double)]
 
-    print("| Logistic loss | 20 features: float32 | float64 | 400 features: float32 | float64 |")
+    heads = (f"{count} features: float{bits}" for count in (20, 400) for bits in (32, 64))
+    print(f"| Logistic loss | {' | '.join(heads)} |")
     print("|---|---|---|---|---|")
     for name, call in calls.items():
         cells = (f"{error:.0e}" for columns in (20, 400) for error in errors(call, columns))
