@@ -2,6 +2,8 @@
 
 import pathlib
 import re
+import subprocess
+import sys
 
 import nbclient
 import nbformat
@@ -9,6 +11,7 @@ import pytest
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def examples(page):
@@ -43,7 +46,7 @@ def plots(notebook):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 @pytest.mark.usefixtures("quick_compile")
 def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -51,3 +54,29 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     stored = plots(notebook)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     assert plots(notebook) == stored > 0
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_first_cell_installs_from_a_url_or_a_wheel_or_says_how(path, tmp_path, monkeypatch):
+    cell, commands = nbformat.read(path, as_version=4).cells[0].source, []
+    wheel = tmp_path.resolve() / "sdgrad-0.1.0-py3-none-any.whl"
+    wheel.touch()
+
+    def record(command, **options):
+        commands.append(command)
+        return subprocess.CompletedProcess(command, 0)
+
+    def install(source):
+        commands.clear()
+        exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+        return [command[-1] for command in commands if "pip" in command]
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(subprocess, "run", record)
+    assert install("") == []
+    monkeypatch.setitem(sys.modules, "sdgrad", None)  # As if it were not installed.
+    assert install(wheel.name) == [f"sdgrad[plot,sklearn] @ {wheel.as_uri()}"]
+    assert install("file:///a/clone") == ["sdgrad[plot,sklearn] @ git+file:///a/clone"]
+    for source in ("", "absent.whl"):
+        with pytest.raises(RuntimeError, match="upload the"):
+            install(source)
