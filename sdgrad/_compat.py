@@ -21,8 +21,11 @@ subjaxprs = _find("subjaxprs", jax.extend.core, jax.core)
 
 
 def without_constants(closed: Any) -> Any:
-    """A closed jaxpr's operations alone. From JAX 0.11, its `jaxpr` is itself."""
-    return closed.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
+    """A closed jaxpr's operations alone."""
+    if closed.jaxpr is not closed:
+        return closed.jaxpr
+    # From JAX 0.11 there is one class, whose constant inputs are those that have a value.
+    return closed.replace(consts=[None] * len(closed.consts))
 
 
 try:

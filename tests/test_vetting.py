@@ -7,6 +7,7 @@ import pytest
 
 import sdgrad
 from sdgrad import geometry, oracles, sparsity
+from sdgrad._program import Program
 
 KEY, TABLE = jax.random.key(0), np.random.default_rng(0).normal(size=(50, 3))
 
@@ -55,3 +56,17 @@ def test_recover_refuses_a_set_that_thresholding_would_leave(cause, space):
     oracle, options = oracles.from_arrays(mean_square, TABLE), {"key": KEY, "budget": 1000}
     with pytest.raises(ValueError, match=f"{cause}.*; "):
         sdgrad.recover(oracle, jnp.zeros(3), sparsity.top_k(1), geometry=space, **options)
+
+
+def test_a_loss_may_close_over_arrays_and_is_traced_alike_for_other_values():
+    """JAX has changed how a trace holds its constants."""
+    rows = np.float32(np.random.default_rng(0).normal(size=(50, 3)))
+
+    def loss_with(scales):
+        return lambda x, batch: jnp.mean((batch - (scales * x)[None]) ** 2)
+
+    scales = jnp.array([1.0, 2.0, 4.0])
+    result = sdgrad.minimize(sdgrad.oracles.from_arrays(loss_with(scales), rows), jnp.zeros(3))
+    np.testing.assert_allclose(result.params, rows.mean(0) / scales, atol=1e-4)
+    one, other = (Program.of(loss_with(x), scales, rows) for x in (scales, 2 * scales))
+    assert one.operations == other.operations
