@@ -274,7 +274,9 @@ def with_products(
         lambda move: scaling.reduce(product(lifted(move))), project, steps, precondition
     )
     state = system.solve(problem.backend, residual, running)
-    decrement = gain + state.decrement + unseen(state) / _UNSEEN_FLATNESS**0.5
+    # Narrow kinks leave many flat directions, which conjugate gradients are the last to see.
+    flatness = xp.where(problem.widths.any(), _UNSEEN_FLATNESS, _UNSEEN_FLATNESS**0.5)
+    decrement = gain + state.decrement + unseen(state) / flatness
     point, distance = point._replace(passes=point.passes + state.steps), 0.0
     if criteria.tol is not None:
         distance = error(state, _UNSEEN_FLATNESS**0.5)
