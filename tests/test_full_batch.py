@@ -192,6 +192,25 @@ def test_completion_finds_a_component_a_hundred_times_weaker_than_the_first():
     assert result.converged and np.sqrt(np.mean((result.params - truth) ** 2)) < 1e-3
 
 
+def test_no_component_runs_away_on_the_entries_that_are_not_seen():
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        left, right = (
+            np.stack([random.normal(size=120)[np.arange(120) // band] for band in (2, 5, 12, 30)])
+            for _ in range(2)
+        )
+        truth, places = left.T @ right, np.divmod(random.choice(120**2, 2880, replace=False), 120)
+        oracle = from_arrays(entries, (*places, truth[places] + 0.1 * random.normal(size=2880)))
+        result = sdgrad.recover(oracle, jnp.zeros((120, 120)), sparsity.low_rank(4))
+        assert result.converged and np.std(result.params - truth) < 0.2
+
+
+def test_a_low_rank_start_that_is_not_finite_shows_in_the_status():
+    oracle = from_arrays(entries, completion((120, 80), 3, 4000)[1])
+    result = sdgrad.recover(oracle, jnp.full((120, 80), jnp.nan), sparsity.low_rank(3))
+    assert result.status == sdgrad.Status.NOT_FINITE
+
+
 def test_a_nuclear_penalty_on_a_whole_matrix_soft_thresholds_its_singular_values():
     truth, data = completion((70, 40), 3, 2800)
     noisy = np.zeros_like(truth)

@@ -3,12 +3,15 @@
 The Hessian in the factors is taken as Gauss and Newton's, which is never indefinite. A weak
 component cannot be seen beside the sampling noise of a strong one, and a wrong guess at it leads to
 a poor local minimum. So components join in stages, by their size (Jain and Netrapalli, "Fast exact
-matrix completion with finite samples", 2015).
+matrix completion with finite samples", 2015). A component that is still wrong can grow without
+bound on entries that no row sees. So a stage adds λ(‖U‖² + ‖V‖²)/2, a nuclear norm, in the metric
+of the rows and columns. The last fit has no such term.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.check import Criteria
@@ -20,6 +23,8 @@ from sdgrad._solvers.standard_errors import at_bandwidth
 _MOST_BASIS_ENTRIES = 2**24
 # A stage takes the new components down to this part of the largest, and fits them in so many steps.
 _STAGE_RANGE, _STAGE_STEPS = 0.5, 15
+# Its fit shrinks every singular value by this part of the least. At 0.1, some still ran away.
+_STAGE_RIDGE = 0.3
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -159,8 +164,8 @@ def minimize(
     metric = preconditioner.measure(wide, start.x)
     scales, curvatures = layout.pieces(metric.diagonal), metric.uncentred_diagonal(backend)
 
-    def truncated(piece: Array, scales: Array, fitted: Array) -> tuple[tuple[Array, Array], Array]:
-        """Factors with the next stage's components, and their number."""
+    def truncated(piece: Array, scales: Array, fitted: Array) -> tuple[Any, Array, Array]:
+        """Factors with the next stage's components, their number, and the ridge on each entry."""
         matrix, logs = (each.reshape(matrix_shape(piece.shape)) for each in (piece, xp.log(scales)))
         rows, columns = xp.exp(logs.mean(1) / 2), xp.exp((logs.mean(0) - logs.mean()) / 2)
         rank = min(level, *matrix.shape)
@@ -169,29 +174,27 @@ def minimize(
         kept = ~(values < _STAGE_RANGE * xp.append(values, 0)[xp.minimum(fitted, rank)])
         roots = xp.sqrt(values) * kept
         pair = left * roots / rows[:, None], right * roots / columns[:, None]
-        return pair, xp.where(kept.all(), level, kept.sum())
+        weight = _STAGE_RIDGE * values[kept.sum() - 1]
+        ridge = weight * xp.repeat(xp.append(rows, columns) ** 2, rank)
+        return pair, xp.where(kept.all(), level, kept.sum()), ridge
 
-    def factors(x: Array, fitted: Array) -> tuple[OnFactors, Array, Array]:
+    def factors(x: Array, fitted: Array) -> tuple[Array, Array, Array]:
         leaves = zip(layout.pieces(x), scales, fitted, factored, strict=True)
-        pieces, counts = zip(
-            *(truncated(*parts) if flag else (parts[0], level) for *parts, flag in leaves),
-            strict=True,
-        )
-        return *on_factors(problem, list(pieces), curvatures, 0.0), xp.array(counts)
+        found = [truncated(*p) if flag else (p[0], level, 0 * p[0]) for *p, flag in leaves]
+        pieces, counts, ridges = zip(*found, strict=True)
+        x = on_factors(problem, list(pieces), curvatures, 0.0)[1]
+        return x, xp.array(counts), xp.concatenate(ridges)
 
     def stage(state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:
         """A preconditioned gradient step, truncated in the metric of its rows and columns."""
         whole, _, fitted = state
         target = whole.x - metric.solve(backend, whole.gradient)
         moved = line_search.search(wide, whole, target, 0.5)[0]
-        _, x, fitted = factors(moved.x, fitted)
-
-        def fit(pair: tuple[Point, Point]) -> tuple[Point, Point]:
-            found = lbfgs.minimize(smooth, pair[1], lambda _: 0.0, _STAGE_STEPS)[0]
-            return wide.evaluate(backend.receive(outer.answer(found.x)), found.passes), found
-
-        pair = moved, smooth.evaluate(x, moved.passes)
-        return *backend.when((fitted < level).any(), fit, pair), fitted
+        x, fitted, ridge = factors(moved.x, fitted)
+        shrunk = outer.replace(widths=wide.widths, ridge=ridge)
+        found = shrunk.evaluate(x, moved.passes)
+        found = lbfgs.minimize(shrunk, found, lambda _: 0.0, _STAGE_STEPS)[0]
+        return wide.evaluate(backend.receive(outer.answer(found.x)), found.passes), found, fitted
 
     every = xp.full(len(factored), level)
     empty = [
@@ -201,16 +204,13 @@ def minimize(
         for x, flag in zip(layout.pieces(point.x), factored, strict=True)
     ]
     outer, x = on_factors(problem, empty, curvatures, 0.0)
-    smooth, first = outer.replace(widths=wide.widths), Point(x, start.value, x, 0)
-    found = backend.while_loop(
-        lambda state: (state[2] < level).any(), stage, (start, first, 0 * every)
-    )[1]
-    if len(problem.widths):
-        found = outer.evaluate(found.x, found.passes)
+    first = start, Point(x, start.value, x, 0), 0 * every
+    whole, found, _ = backend.while_loop(lambda state: (state[2] < level).any(), stage, first)
+    found = outer.evaluate(found.x, whole.passes)
 
     def prefer_start(found: Point) -> Point:
         """Truncation can spoil a good start. But one of lower rank is a saddle of the factors."""
-        own = outer.evaluate(factors(point.x, every)[1], found.passes)
+        own = outer.evaluate(factors(point.x, every)[0], found.passes)
         full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(found.x))
         return backend.select(full & ~(found.value < own.value), own, found)
 
