@@ -41,10 +41,10 @@ def race(*calls, repeats=21):
     return np.median(times, axis=0)
 
 
-def versus(name, target, ours, theirs, steps=1):
+def versus(name, ours, theirs, steps=1):
     mine, other = race(ours[0], theirs[0]) / steps * 1e3
     detail = f"{mine:.3g} ms against {other:.3g} ms"
-    return name, target, f"{mine / other:.2f} times", detail, f"{ours[1]:.1f} s"
+    return name, f"{mine / other:.2f} times", detail, f"{ours[1]:.1f} s"
 
 
 def recover(task):
@@ -57,23 +57,7 @@ def trial():
     mine, drawing = race(ours, draw, repeats=3) * [1, PAPER.budget / rows]
     name = "One `recover` trial, n = 500,000, against drawing its regressors"
     detail = f"{mine:.2f} s against {drawing:.0f} s"
-    yield (
-        name,
-        "250 times faster",
-        f"{drawing / mine:.0f} times faster",
-        detail,
-        f"{compiling:.1f} s",
-    )
-    problem, structure = PAPER.draw(KEY), sdgrad.sparsity.top_k(PAPER.s)
-
-    def direct(budget):
-        began, start = time.perf_counter(), jnp.zeros(PAPER.n)
-        sdgrad.recover(problem.oracle, start, structure, key=KEY, budget=budget)
-        return time.perf_counter() - began
-
-    first, other, same = direct(1000), direct(2000), direct(1000)
-    detail = f"{other:.2f} s for a whole run on another budget"
-    yield "Compiling a direct call of `recover`", "4 s", f"{first - same:.1f} s", detail, ""
+    yield name, f"{drawing / mine:.0f} times faster", detail, f"{compiling:.1f} s"
 
 
 def updates():
@@ -89,14 +73,14 @@ def updates():
         return compile_(run, *jax.random.normal(KEY, (2, PAPER.n)))
 
     adam = loop(optax.adam(1e-3))
-    for name, target, opt in [
-        ("Euclidean SGE", 1.2, sdgrad.sge(1e-3)),
-        ("Euclidean SGE, `same_batch`", 1.2, sdgrad.sge(1e-3, same_batch=True)),
-        ("Euclidean SAGD", 1.2, sdgrad.sagd(1e-3)),
-        ("ℓ1 SGE, the paper's p", 7, sdgrad.sge(1e-3, geometry.l1(), same_batch=True)),
-        ("ℓ1 SGE, q = 14", 4, sdgrad.sge(1e-3, geometry.l1(dual_exponent=14), same_batch=True)),
+    for name, opt in [
+        ("Euclidean SGE", sdgrad.sge(1e-3)),
+        ("Euclidean SGE, `same_batch`", sdgrad.sge(1e-3, same_batch=True)),
+        ("Euclidean SAGD", sdgrad.sagd(1e-3)),
+        ("ℓ1 SGE, the paper's p", sdgrad.sge(1e-3, geometry.l1(), same_batch=True)),
+        ("ℓ1 SGE, q = 14", sdgrad.sge(1e-3, geometry.l1(dual_exponent=14), same_batch=True)),
     ]:
-        yield versus(f"{name} update against Adam's", f"{target} times", loop(opt), adam, 200)
+        yield versus(f"{name} update against Adam's", loop(opt), adam, 200)
 
 
 def squared_loss(x, batch):
@@ -125,7 +109,7 @@ def steps():
 
     for name, oracle in oracles.items():
         pair = gradients(oracle, [2.0, -1.0]), gradients(oracle, [1.0])
-        yield versus(f"SGE's two gradients against one, {name}", "1.3 times", *pair, count)
+        yield versus(f"SGE's two gradients against one, {name}", *pair, count)
 
     opt = sdgrad.sge_sr(1.0, sparsity.top_k(10), 25)
 
@@ -148,7 +132,7 @@ def steps():
         return jax.lax.scan(step, (start, opt.init(start)), jax.random.split(KEY, count))[0]
 
     pair = compile_(by_solve, oracles["`from_arrays`"]), compile_(by_hand, data)
-    yield versus("`solve` against a hand-written `scan`", "1.1 times", *pair, count)
+    yield versus("`solve` against a hand-written `scan`", *pair, count)
 
 
 def many():
@@ -168,7 +152,6 @@ def many():
         looped = (lambda one=one, each=each: jax.block_until_ready([one(key) for key in each]), 0)
         yield versus(
             f"50 {name} trials, n = 1,000, `vmap` against a loop",
-            "under 1",
             compile_(jax.vmap(run), keys),
             looped,
         )
@@ -190,7 +173,7 @@ def scaling():
     sizes = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs]
     for index, name in ((1, "n"), (2, "the budget")):
         detail = " against ".join(f"{times[i]:.2f} s and {sizes[i]:.0f} MB" for i in (index, 0))
-        yield f"Ten times {name}", "12 times", f"{times[index] / times[0]:.1f} times", detail, ""
+        yield f"Ten times {name}", f"{times[index] / times[0]:.1f} times", detail, ""
 
 
 def memory():
@@ -198,7 +181,6 @@ def memory():
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
     yield (
         "Peak memory of 50 trials at the paper's size",
-        "4 GB",
         f"{peak:.1f} GB",
         "whole process",
         "",
@@ -213,7 +195,7 @@ def main(names):
         return
     # A child's peak starts from its parent's, so that one comes first.
     parts = {part.__name__: part for part in (memory, trial, updates, steps, many, scaling)}
-    print("| What | Target | Measured | Detail | Compilation |\n|---|---|---|---|---|")
+    print("| What | Measured | Detail | Compilation |\n|---|---|---|---|")
     for name in names or parts:
         for row in parts[name]():
             print("| " + " | ".join(row) + " |", flush=True)
