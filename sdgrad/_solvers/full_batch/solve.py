@@ -157,11 +157,12 @@ def feasible_start(problem: Problem, task: Task, x: Array) -> Array:
     return x
 
 
-def _moderate_start(problem: Problem, x: Array) -> Point:
+def _moderate_start(problem: Problem, x: Array, coupled: Array) -> Point:
     """x, shrunk towards the origin for as long as that more than halves the objective.
 
     Tolerances are relative to the start, so a wild one would excuse a wild answer. And where a
-    start saturates a loss, its curvature misleads the solvers.
+    start saturates a loss, its curvature misleads the solvers. A coordinate that the loss ignores
+    keeps its value, unless a rank or a penalty has `coupled` it to the others.
     """
     backend, xp = problem.backend, problem.xp
 
@@ -172,7 +173,8 @@ def _moderate_start(problem: Problem, x: Array) -> Point:
         better = (old.passes == 0) | (problem.is_finite(new) & (objective + abs(objective) < least))
         goes_on = better & (objective > 0) & trial.any() & (new.passes < _MOST_SHRINKINGS)
         point = backend.select(better, new, old._replace(passes=new.passes))
-        trial = backend.when(goes_on, lambda x: problem.term.prox(x / _SHRINKAGE, 0 * x), trial)
+        shrunk = xp.where((new.gradient != 0) | coupled, trial / _SHRINKAGE, trial)
+        trial = backend.when(goes_on, lambda x: problem.term.prox(x, 0 * x), shrunk)
         return point, objective, trial, goes_on
 
     state = Point(x, xp.zeros(()), x, 0), xp.zeros(()), x, True
@@ -196,7 +198,7 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
         task.structure,
     )
     x = problem.rounded(feasible_start(problem, task, x))
-    start = _moderate_start(problem, x)
+    start = _moderate_start(problem, x, isinstance(structure, LowRank) or task.penalty is not None)
     criteria = Criteria(problem.objective(start), task.tol, task.precise)
     if not backend.traced and not problem.is_finite(start):
         solved, outcome = problem, rounds.unsolved(problem, start, criteria, 0)
