@@ -209,17 +209,18 @@ def test_a_loader_runs_in_the_callers_thread_and_its_exception_is_its_own(tmp_pa
 def test_blas_has_one_thread_for_a_small_run_and_gets_the_others_back():
     def threads():
         pools = threadpoolctl.threadpool_info()
-        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+        return {x["filepath"]: x["num_threads"] for x in pools if x["user_api"] == "blas"}
 
     def failing():
         yield X[:100], Y[:100]
-        raise KeyError(min(threads()))
+        raise KeyError(min(threads()[library] for library in before if before[library] == 2))
 
     oracle = oracles.from_batches(squares, failing())
     with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()  # Some packages bring a BLAS that has only ever one thread.
         with pytest.raises(KeyError, match="1"):
             sdgrad.recover(oracle, START, sparsity.top_k(3), key=KEY, budget=10**9)
-        assert threads() == {2}
+        assert threads() == before
 
 
 def test_what_cannot_work_is_refused_by_name():

@@ -64,10 +64,12 @@ def of_matrix(matrix: Array, typical: Array, eps: float) -> Array:
         matrix + xp.diag(xp.where(sizes > 0, JITTER * eps * (sizes + typical), 1))
     )
 
+    scales = xp.sqrt(algebra.nonzero(sizes + typical))
+    scaled = matrix / xp.outer(scales, scales)
+
     def by_eigenvalues(_: Array) -> Array:
-        scales = xp.sqrt(algebra.nonzero(sizes + typical))
-        values, vectors = xp.linalg.eigh(matrix / xp.outer(scales, scales))
+        values, vectors = xp.linalg.eigh(scaled)
         return xp.sqrt(abs(values))[:, None] * vectors.T * scales
 
-    indefinite = ~algebra.is_finite(root) & algebra.is_finite(matrix)
+    indefinite = ~algebra.is_finite(root) & algebra.is_finite(scaled)
     return xp.where(sizes != 0, backend.when(indefinite, by_eigenvalues, root), np.float32(0))
