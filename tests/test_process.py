@@ -70,8 +70,9 @@ def test_ctrl_c_ends_assess_after_a_slice(monkeypatch):
 
 
 def blas_threads():
-    pools = threadpoolctl.threadpool_info()
-    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+    """Leaves out a BLAS built without threads, such as the one that CVXPY loads."""
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
 
 
 @pytest.mark.parametrize("first_leaves_first", [True, False])
