@@ -186,6 +186,32 @@ def test_the_check_sees_an_error_along_the_move_and_knows_when_it_cannot_tell():
     assert not passed(0.02, 1.0, 1e5) and not passed(0.0, 1.0, 2000.0)
 
 
+def test_the_check_finds_an_error_between_nearly_equal_columns():
+    """Errors are in units of the statistical limit, for a run 33 times as long as its check."""
+    size, batch, rho = 600, 60, 0.999
+    limit = size / (33 * 64 * batch)
+
+    @jax.jit
+    def passed(pairs, error):
+        paired = jnp.arange(size // 2) < pairs
+        links = rho * paired[None]
+
+        def gradient(index, points, weights):
+            draws = normal(derive(KEYS[0], index), (batch, size + 1), jnp.float32)
+            first, second = jnp.split(draws[:, :-1], 2, axis=1)
+            X = jnp.hstack([first, links * first + (1 - links**2) ** 0.5 * second])
+            errors = weights[0] * (points[0] - 1) + weights[1] * (points[1] - 1)
+            return (X @ errors - sum(weights) * draws[:, -1]) @ X / batch
+
+        flat = jnp.append(paired, -1.0 * paired) * (error * limit / (2 * pairs * (1 - rho))) ** 0.5
+        point = 1 + flat + limit**0.5 * jax.random.normal(KEYS[2], (size,)) / size**0.5
+        objective = stream_check.Objective(gradient, 1e-7, rows=64.0 * batch)
+        return stream_check.check(objective, point, jnp.int32(64), 0.185, KEYS[1]).passed
+
+    assert passed(1, 1.0) and passed(300, 1.0)
+    assert not passed(1, 30.0) and not passed(300, 60.0)
+
+
 def test_assess_needs_only_gradients():
     oracle = Cliff(jnp.ones(6), jnp.float32(0.1), jnp.float32(0))
     for shift in (0.0, 0.01):

@@ -4,6 +4,7 @@ A direct call runs a solver's algebra in NumPy, in float64, and compiles only th
 the user's functions. Under `jit` and `vmap` the same source is traced.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -19,10 +20,30 @@ Array: TypeAlias = Any  # NumPy's or JAX's, as the backend has it.
 State = TypeVar("State")
 
 
+class _QuietLinalg:
+    """`numpy.linalg`, but as in JAX a matrix that is singular or not finite gives NaN.
+
+    The NaN reaches the run's status, where NumPy's error would lose the run.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        function = getattr(np.linalg, name)
+
+        def quiet(matrix: Array, *arguments: Any, **options: Any) -> Any:
+            if np.isfinite(matrix).all():
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    return function(matrix, *arguments, **options)
+            identity = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:], dtype=matrix.dtype)
+            return jax.tree.map(lambda x: np.nan * x, function(identity, *arguments, **options))
+
+        return quiet
+
+
 class Host:
     """NumPy, with Python's own loops. Shapes may change from one step to the next."""
 
     xp: Any = np
+    linalg: Any = _QuietLinalg()
     traced = False
 
     def __init__(self, journal: Journal | None = None) -> None:
@@ -124,7 +145,7 @@ class Host:
 class Traced(Host):
     """JAX, with compiled loops and fixed shapes."""
 
-    xp = jnp
+    xp, linalg = jnp, jnp.linalg
     traced = True
 
     def receive(self, array: jax.Array) -> Array:

@@ -13,9 +13,10 @@ With few coordinates the whole covariance is used, which is Hotelling's T² test
 quantile has Satterthwaite's correction for correlation, and the answer fails where the noise is
 strongly correlated, since a flat direction could hide behind it.
 
-Flat directions also hide among small sets of correlated coordinates, so the residual is tested
-along the answer's recent move d as well. In any units, the squared t ratio of ⟨r, d⟩ is at most
-Hotelling's statistic, to which an allowed error adds `slack` for each degree of freedom.
+Flat directions also hide among small sets of correlated coordinates, so the residual is tested along
+two directions d as well: the answer's recent move, and one from `flat_directions`. In any units, the
+squared t ratio of ⟨r, d⟩ is at most Hotelling's statistic, to which an allowed error adds `slack`
+for each degree of freedom.
 """
 
 from collections.abc import Callable
@@ -25,8 +26,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from sdgrad import _random, _tree
-from sdgrad._solvers import algebra
+from sdgrad import _control, _random, _tree
+from sdgrad._solvers import algebra, flat_directions
+from sdgrad._solvers.flat_directions import HELD_OUT, Gradient
 from sdgrad._solvers.stages.space import largest_atom
 from sdgrad.sparsity import Structure
 
@@ -49,9 +51,6 @@ ROUNDING = 2.0
 _CANCELLATION = 8.0
 # The effect of rounding is measured on a move this many times as long.
 _MAGNIFICATION = 1000.0
-
-#: From a batch's number, two points and their weights: the weighted sum of gradients on that batch.
-Gradient = Callable[[jax.Array, list[jax.Array], jax.Array], jax.Array]
 
 
 class Objective(NamedTuple):
@@ -158,6 +157,11 @@ def _hotelling(residual: jax.Array, covariance: jax.Array, count: jax.Array) -> 
     return statistic <= inflation * chi_square_quantile(size / inflation, CRITICAL)
 
 
+def _student_limit(count: Any) -> jax.Array:
+    """The quantile of Student's t, for a mean of so many terms, that matches `CRITICAL`."""
+    return _tree.root((count - 1) * jnp.expm1(CRITICAL**2 / (count - 1.5)))
+
+
 def check(
     objective: Objective, point: jax.Array, batches: jax.Array, slack: jax.Array, key: jax.Array
 ) -> Verdict:
@@ -224,10 +228,8 @@ def check(
             exact = _hotelling(residual, covariance + jnp.diag(allowance**2), count)
             passed = jnp.where(count >= _NEEDED * point.size + _REPLICATES, exact, passed)
         error = _tree.root(move_scatter / (count * (count - 1))) + _tree.norm(allowance * move)
-        limit = _tree.root((count - 1) * jnp.expm1(CRITICAL**2 / (count - 1.5)))  # Student's.
-        passed &= (
-            jnp.abs(_tree.dot(residual, move)) <= (limit + _tree.root(slack * freedom)) * error
-        )
+        limit = _student_limit(count) + _tree.root(slack * freedom)
+        passed &= jnp.abs(_tree.dot(residual, move)) <= limit * error
         return passed & (largest_atom(structure, scores) <= outstanding) & informed
 
     # One probe may miss a coordinate's rounding by chance, so each gets at least the mean share.
@@ -235,7 +237,30 @@ def check(
         jnp.sum(deviations * jnp.abs(point))
     )
     rounding = jnp.maximum(rounding, shared * deviations)
-    passed, rounded = jax.lax.map(passes, jnp.stack([0 * rounding, rounding]))
+    allowances = jnp.stack([0 * rounding, rounding])
+    passed, rounded = jax.lax.map(passes, allowances)
     size = freedom if structure is None else jnp.sum(restrict(signs) ** 2)
     powerful = (1 + slack) * chi_square_quantile(size, CRITICAL) - size <= _POWER * objective.rows
-    return Verdict(passed & powerful, passed | rounded, variances * count / (1 + slack) * scale**2)
+    verdicts = jnp.stack([passed & powerful, passed | rounded])
+
+    def along_flat_direction(verdicts: jax.Array) -> jax.Array:
+        direction, slopes = flat_directions.derivatives(
+            lambda *arguments: objective.gradient(*arguments) / _tree.nonzero(scale),
+            point,
+            residual - mean,
+            deviations,
+            lambda vector: restrict(jnp.where((residual != 0) & (variances > 0), vector, 0)),
+            batches,
+            objective.resolution,
+        )
+        errors = jnp.std(slopes, ddof=1) / HELD_OUT**0.5
+        errors += jnp.linalg.norm(allowances * direction[None], axis=1)
+        # An allowed error is at most this share of the residual that the direction came from.
+        share = slack / (1 + slack)
+        limit = _student_limit(HELD_OUT) + _tree.root(share * slack * freedom * HELD_OUT / count)
+        return verdicts & (jnp.mean(slopes) <= limit * errors)
+
+    wanted = verdicts.any() & (batches > HELD_OUT)
+    wanted &= ~(full & (count >= _NEEDED * point.size + _REPLICATES))
+    passed, rounded = _control.when(wanted, along_flat_direction, verdicts)
+    return Verdict(passed, rounded, variances * count / (1 + slack) * scale**2)

@@ -160,7 +160,7 @@ class Face(NamedTuple):
             shares, axes, turned = 1.0 * term.free(z), identity, root
         else:
             jacobian = term.jacobian(u, steps)(identity)
-            shares, axes = xp.linalg.eigh((jacobian + jacobian.T) / 2)
+            shares, axes = backend.linalg.eigh((jacobian + jacobian.T) / 2)
             axes = (xp.sqrt(steps) * (xp.diag(jacobian) != 0))[:, None] * axes
             turned = root @ axes
         # Rounding moves the eigenvalues 0 and 1 by a few units in the last place.

@@ -62,10 +62,10 @@ def minimize(
 
     def direction(state: _State) -> Array:
         gradient, (moves, changes, products, scale, _) = state.point.gradient, state.memory
-        weights = xp.linalg.solve(products, moves @ gradient.astype(dtype))
+        weights = backend.linalg.solve(products, moves @ gradient.astype(dtype))
         reduced = gradient - weights.astype(dtype) @ changes
         found = scale * state.metric.solve(backend, reduced)
-        weights = xp.linalg.solve(products.T, weights - changes @ found.astype(dtype))
+        weights = backend.linalg.solve(products.T, weights - changes @ found.astype(dtype))
         return -found - weights.astype(dtype) @ moves
 
     def remember(old: _Memory, move: Array, change: Array, scale: Array) -> _Memory:

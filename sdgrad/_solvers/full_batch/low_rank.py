@@ -118,11 +118,10 @@ class OnFactors(Problem):
 
 def leading_pairs(backend: Backend, matrix: Array, count: int) -> tuple[Array, Array, Array]:
     """U, σ and V for the largest singular values, from the Gram matrix of the shorter side."""
-    xp = backend.xp
     if matrix.shape[0] < matrix.shape[1]:
         return leading_pairs(backend, matrix.T, count)[::-1]
     right = backend.leading_eigenvectors(matrix.T @ matrix, count)
-    left, values, turn = xp.linalg.svd(matrix @ right, full_matrices=False)
+    left, values, turn = backend.linalg.svd(matrix @ right, full_matrices=False)
     return left, values, right @ turn.T
 
 
@@ -131,7 +130,7 @@ def project(problem: Problem, x: Array, level: int, factored: list[bool]) -> Arr
 
     def truncated(piece: Array) -> Array:
         matrix = piece.reshape(matrix_shape(piece.shape))
-        left, values, right = problem.xp.linalg.svd(matrix, full_matrices=False)
+        left, values, right = problem.backend.linalg.svd(matrix, full_matrices=False)
         return (left[:, :level] * values[:level]) @ right[:level]
 
     pairs = zip(problem.loss.form.layout.pieces(x), factored, strict=True)

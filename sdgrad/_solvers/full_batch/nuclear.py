@@ -17,6 +17,7 @@ import numpy as np
 
 from sdgrad._drivers.result import Status
 from sdgrad._solvers import check
+from sdgrad._solvers.algebra import HOST
 from sdgrad._solvers.backend import Array
 from sdgrad._solvers.check import Criteria, Verdict
 from sdgrad._solvers.full_batch import lbfgs, preconditioner, rounds
@@ -44,7 +45,7 @@ class _State(NamedTuple):
 def _balanced(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """The singular value decomposition of left·rightᵀ."""
     (left, first), (right, second) = np.linalg.qr(left), np.linalg.qr(right)
-    turn, values, other = np.linalg.svd(first @ second.T)
+    turn, values, other = HOST.linalg.svd(first @ second.T)
     return left @ turn, values, right @ other.T
 
 

@@ -150,9 +150,8 @@ def feasible_start(problem: Problem, task: Task, x: Array) -> Array:
         return x * found.coordinates(problem, chosen)
     if isinstance(structure, LowRank):
         factored = _matrices(structure.exempt, layout)
-        wanted = x.any() & problem.xp.isfinite(x).all()
         return backend.when(
-            wanted, lambda x: low_rank.project(problem, x, structure.level, factored), x
+            x.any(), lambda x: low_rank.project(problem, x, structure.level, factored), x
         )
     return x
 

@@ -45,7 +45,7 @@ class Quadratic:
         inside = xp.append(xp.repeat(chosen, self.width), False)
         matrix = xp.block([[self.hessian, self.linear[:, None]], [self.linear, xp.zeros(1)]])
         both = inside[:, None] & inside
-        inverse = both * xp.linalg.inv(xp.where(both, matrix, xp.eye(len(inside))))
+        inverse = both * self.backend.linalg.inv(xp.where(both, matrix, xp.eye(len(inside))))
         slopes = inverse @ (matrix * ~inside)
         return (
             (~inside[:, None] & ~inside) * (matrix - matrix @ slopes) + slopes + slopes.T - inverse
@@ -55,7 +55,7 @@ class Quadratic:
         backend, xp = self.backend, self.backend.xp
         slots = group * self.width + xp.arange(self.width)
         rows = matrix[slots]
-        inverse = xp.linalg.inv(rows[:, slots])
+        inverse = backend.linalg.inv(rows[:, slots])
         slopes = inverse @ rows
         matrix = backend.subtract_product(matrix, rows, slopes)
         slopes = backend.put(xp.where(entering, slopes, -slopes), (slice(None), slots), -inverse)
@@ -72,7 +72,7 @@ class Quadratic:
         else:
             slots = xp.arange(len(values)).reshape(count, self.width)
             blocks, values = matrix[slots[:, :, None], slots[:, None, :]], values[slots][..., None]
-            found = (values * xp.linalg.solve(blocks, values)).sum((1, 2))
+            found = (values * self.backend.linalg.solve(blocks, values)).sum((1, 2))
         found = xp.where(chosen, -found, found)
         return xp.where(found > 0, found, 0)
 

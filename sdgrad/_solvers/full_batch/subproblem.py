@@ -101,7 +101,7 @@ class _Admm(NamedTuple):
 def _admm(term: Term, root: Array, x: Array, gradient: Array, noise: Array, eps: float) -> Array:
     backend, xp = term.backend, term.backend.xp
     pooled = term.pooled((root**2).sum(0))
-    _, singular, axes = xp.linalg.svd(root / xp.sqrt(pooled))
+    _, singular, axes = backend.linalg.svd(root / xp.sqrt(pooled))
     shortest = 1 / (singular[0] ** 2 * pooled)
     axes, norm = axes / xp.sqrt(pooled), xp.linalg.norm
 

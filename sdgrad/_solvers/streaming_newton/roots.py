@@ -68,8 +68,8 @@ def of_matrix(matrix: Array, typical: Array, eps: float) -> Array:
     scaled = matrix / xp.outer(scales, scales)
 
     def by_eigenvalues(_: Array) -> Array:
-        values, vectors = xp.linalg.eigh(scaled)
+        values, vectors = backend.linalg.eigh(scaled)
         return xp.sqrt(abs(values))[:, None] * vectors.T * scales
 
-    indefinite = ~algebra.is_finite(root) & algebra.is_finite(scaled)
+    indefinite = ~algebra.is_finite(root)
     return xp.where(sizes != 0, backend.when(indefinite, by_eigenvalues, root), np.float32(0))

@@ -55,7 +55,8 @@ def _wald(inverse: Array, optimum: Array, places: Array, eps: float) -> Array:
     # A group's columns may be collinear with the intercept, so its block needs a jitter.
     rows, values = rows / xp.sqrt(variances)[..., None], values / xp.sqrt(variances)
     blocks = rows @ rows.mT + places.shape[1] * eps * xp.eye(places.shape[1])
-    return (values * xp.linalg.solve(blocks, values[..., None])[..., 0]).sum(1)
+    solved = algebra.backend_of(optimum).linalg.solve(blocks, values[..., None])
+    return (values * solved[..., 0]).sum(1)
 
 
 def _dispersions(candidates: Candidates, inverse: Array, covariance: Array) -> Array:

@@ -246,13 +246,10 @@ class Tangent:
         Returns the members, which groups are active, and the truncated point.
         """
         backend, members = algebra.backend_of(point), {}
-        xp = backend.xp
-        # NumPy's SVD raises on a NaN. The round that meets one reports it.
-        leaves, gradients = (
-            self.layout.pieces(xp.where(xp.isfinite(x), x, 0)) for x in (point, gradient)
-        )
+        xp, svd = backend.xp, backend.linalg.svd
+        leaves, gradients = self.layout.pieces(point), self.layout.pieces(gradient)
         for place, shape in self._shapes.items():
-            left, values, right = xp.linalg.svd(leaves[place].reshape(shape), full_matrices=False)
+            left, values, right = svd(leaves[place].reshape(shape), full_matrices=False)
             ranks = self._ranks[place]
             kept = (xp.arange(values.size) < active[ranks].sum()) & (values > 0)
             left, right = left * kept, right * kept[:, None]
@@ -262,7 +259,7 @@ class Tangent:
             normal = normal - normal @ right.T @ right
             # Weights above 1 put the point's own singular vectors first, and in their order.
             guide = left * xp.linspace(3, 2, values.size) @ right
-            members[place] = tuple(xp.linalg.svd(guide + algebra.normalized(normal))[::2])
+            members[place] = tuple(svd(guide + algebra.normalized(normal))[::2])
             active = backend.put(active, ranks, kept[: ranks.stop - ranks.start])
         return members, active, xp.concatenate([leaf.ravel() for leaf in leaves])
 
