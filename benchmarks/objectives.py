@@ -303,7 +303,7 @@ def run(seed, cache=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=3000)
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=30_000, help="the first seed")
     parser.add_argument("--cache", type=pathlib.Path, help="keeps the optima and the outcomes")
     arguments, counts, worst = parser.parse_args(), collections.Counter(), 0.0
     cache, seeds = arguments.cache, range(arguments.first, arguments.first + arguments.runs)

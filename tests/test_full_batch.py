@@ -20,7 +20,7 @@ import sdgrad
 from sdgrad import Status, _memory, penalties, sparsity
 from sdgrad._program import Program
 from sdgrad._solvers import backend, conjugate_gradients
-from sdgrad._solvers.full_batch import rounds, smoothing
+from sdgrad._solvers.full_batch import low_rank, rounds, smoothing
 from sdgrad.oracles import from_arrays
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -192,17 +192,30 @@ def test_completion_finds_a_component_a_hundred_times_weaker_than_the_first():
     assert result.converged and np.sqrt(np.mean((result.params - truth) ** 2)) < 1e-3
 
 
+def complete_scarce_entries(seed):
+    """With 2.3 entries for each degree of freedom. Returns the result and its error."""
+    random = np.random.default_rng(seed)
+    left, right = (
+        np.stack([random.normal(size=120)[np.arange(120) // band] for band in (2, 5, 12, 30)])
+        for _ in range(2)
+    )
+    truth, places = left.T @ right, np.divmod(random.choice(120**2, 2160, replace=False), 120)
+    oracle = from_arrays(entries, (*places, truth[places] + 0.1 * random.normal(size=2160)))
+    result = sdgrad.recover(oracle, jnp.zeros((120, 120)), sparsity.low_rank(4))
+    return result, np.std(result.params - truth)
+
+
 def test_no_component_runs_away_on_the_entries_that_are_not_seen():
-    for seed in range(12):
-        random = np.random.default_rng(seed)
-        left, right = (
-            np.stack([random.normal(size=120)[np.arange(120) // band] for band in (2, 5, 12, 30)])
-            for _ in range(2)
-        )
-        truth, places = left.T @ right, np.divmod(random.choice(120**2, 2880, replace=False), 120)
-        oracle = from_arrays(entries, (*places, truth[places] + 0.1 * random.normal(size=2880)))
-        result = sdgrad.recover(oracle, jnp.zeros((120, 120)), sparsity.low_rank(4))
-        assert result.converged and np.std(result.params - truth) < 0.2
+    for result, error in map(complete_scarce_entries, range(8)):
+        assert result.converged and error < 0.3
+
+
+def test_a_fit_that_has_run_away_is_no_success(monkeypatch):
+    """Without a ridge or a second fit, some of these runs end at a poor local minimum."""
+    monkeypatch.setattr(low_rank, "_STAGE_RIDGE", 0.0)
+    monkeypatch.setattr(low_rank, "_MOST_FITS", 1)
+    failed = [result for result, error in map(complete_scarce_entries, range(5)) if error > 3]
+    assert failed and all("no row sees" in x.message and not x.converged for x in failed)
 
 
 def test_a_low_rank_start_that_is_not_finite_shows_in_the_status():

@@ -66,6 +66,8 @@ class Verdict(NamedTuple):
     tolerance: Array
     vanished: Array = False
     """Whether the loss is about 0, and stays so when the coefficients are doubled."""
+    runaway: Array = False
+    """As in `Problem.has_run_away`. Such a local minimum of the factors does not pass."""
 
 
 def scale(problem: Problem, criteria: Criteria, objective: Array) -> Array:
@@ -135,7 +137,8 @@ def _verdict(
     # Large terms that cancel in the margins leave their rounding errors in the loss.
     rounding = problem.gradient_noise(point) * xp.sqrt((diagonal * x) @ x)
     worse = ~(objective <= criteria.start + tolerance + rounding)
-    sound = problem.term.contains(x, problem.eps) & ~worse
+    runaway = problem.has_run_away(x)
+    sound = problem.term.contains(x, problem.eps) & ~worse & ~runaway
     # Kinks cannot be narrowed to less than a few hundred times the rounding error of the margins.
     narrowest = _NARROWEST**2 * problem.eps**2 * (diagonal * x) @ x
     excused = xp.minimum(narrowest, _LARGEST_SMOOTHING * abs(criteria.start - objective))
@@ -150,7 +153,7 @@ def _verdict(
     unbounded = objective < -(1 + abs(criteria.start)) / problem.eps**2
     status = xp.where(unbounded, int(Status.DIVERGED), status)
     status = xp.where(problem.is_finite(point), status, int(Status.NOT_FINITE))
-    return Verdict(status, worse, gap, smoothing, tolerance, vanished)
+    return Verdict(status, worse, gap, smoothing, tolerance, vanished, runaway)
 
 
 def _refute(

@@ -13,10 +13,10 @@ With few coordinates the whole covariance is used, which is Hotelling's T² test
 quantile has Satterthwaite's correction for correlation, and the answer fails where the noise is
 strongly correlated, since a flat direction could hide behind it.
 
-Flat directions also hide among small sets of correlated coordinates, so the residual is tested along
-two directions d as well: the answer's recent move, and one from `flat_directions`. In any units, the
-squared t ratio of ⟨r, d⟩ is at most Hotelling's statistic, to which an allowed error adds `slack`
-for each degree of freedom.
+Flat directions also hide among small sets of correlated coordinates, so the residual is tested
+along two directions d as well: the answer's recent move, and one from `flat_directions`. In any
+units, the squared t ratio of ⟨r, d⟩ is at most Hotelling's statistic, to which an allowed error
+adds `slack` for each degree of freedom.
 """
 
 from collections.abc import Callable

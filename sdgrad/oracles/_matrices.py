@@ -123,6 +123,11 @@ def holds_sparse(data: Tree) -> bool:
     return any(isinstance(x, Sparse) or (isinstance(x, Remote) and x.sparse) for x in columns)
 
 
+def strip_products(values: jax.Array, factors: jax.Array) -> jax.Array:
+    """Each strip's values times its rows of a matrix. A sum of products is 5 times slower."""
+    return matmul(values[:, None, :], factors)[:, 0]
+
+
 class DenseRows(NamedTuple):
     """Some rows X of a matrix."""
 
@@ -176,7 +181,7 @@ class SparseRows(NamedTuple):
     def times(self, matrix: jax.Array) -> jax.Array:
         def step(sums: jax.Array, rows: jax.Array, columns: Any, values: Any) -> jax.Array:
             factors = matrix.at[columns].get(mode="fill", fill_value=0)
-            return sums.at[rows].add(jnp.sum(_tree.like(values, sums)[..., None] * factors, 1))
+            return sums.at[rows].add(strip_products(_tree.like(values, sums), factors))
 
         return self._fold(step, jnp.zeros((len(self.numbers), matrix.shape[1]), matrix.dtype))
 

@@ -25,6 +25,11 @@ def cause(outcome: Outcome, status: Array) -> str | None:
             "reached a loss of about 0 that larger coefficients keep, as when classes are "
             "separable; add a ridge to determine them"
         )
+    if status == Status.STALLED and verdict.runaway:
+        return (
+            "stalled where most of the matrix's norm lies on entries that no row sees; lower the "
+            "rank, or add a ridge with penalty=sdgrad.penalties.l2(weight)"
+        )
     if status == Status.STALLED and verdict.tolerance < verdict.gap < np.inf:
         return (
             f"stalled an estimated {verdict.gap:.1e} above the optimum, where "

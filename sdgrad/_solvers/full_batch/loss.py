@@ -106,12 +106,8 @@ def times(matrix: Any, factor: jax.Array, power: int = 1) -> jax.Array:
     if not isinstance(matrix, Sparse):
         return _tree.matmul(matrix.astype(factor.dtype) ** power, factor)
     # The padding reads a row of zeros, which is twice as fast as masking it.
-    padded = jnp.pad(factor, ((0, 1), (0, 0)))
-    picked = jnp.take(
-        padded[:, 0] if factor.shape[1] == 1 else padded, matrix.columns.ravel(), 0, mode="clip"
-    )
-    values = matrix.values.astype(factor.dtype) ** power
-    strips = jnp.sum(values[..., None] * picked.reshape(*values.shape, -1), axis=1)
+    picked = jnp.take(jnp.pad(factor, ((0, 1), (0, 0))), matrix.columns, 0, mode="clip")
+    strips = _matrices.strip_products(matrix.values.astype(factor.dtype) ** power, picked)
     return jax.ops.segment_sum(strips, strip_rows(matrix), matrix.shape[0], True, mode="clip")
 
 

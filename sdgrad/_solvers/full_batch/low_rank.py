@@ -5,13 +5,15 @@ component cannot be seen beside the sampling noise of a strong one, and a wrong 
 a poor local minimum. So components join in stages, by their size (Jain and Netrapalli, "Fast exact
 matrix completion with finite samples", 2015). A component that is still wrong can grow without
 bound on entries that no row sees. So a stage adds λ(‖U‖² + ‖V‖²)/2, a nuclear norm, in the metric
-of the rows and columns. The last fit has no such term.
+of the rows and columns. The last fit has no such term. If that runs away, the last stage goes on.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sdgrad._solvers.backend import Array, Backend
 from sdgrad._solvers.check import Criteria
@@ -25,6 +27,10 @@ _MOST_BASIS_ENTRIES = 2**24
 _STAGE_RANGE, _STAGE_STEPS = 0.5, 15
 # Its fit shrinks every singular value by this part of the least. At 0.1, some still ran away.
 _STAGE_RIDGE = 0.3
+# The fits that may run away. Before each, the last stage takes twice as many steps.
+_MOST_FITS = 5
+# The entries that are seen have about the same mean square as the others. This share is a runaway.
+_LEAST_SEEN = 0.5
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -39,6 +45,8 @@ class OnFactors(Problem):
     ranks: tuple[int | None, ...]
     curvatures: Array
     """The diagonal of the Hessian in W."""
+    seen: Array | None = None
+    """Which entries of W the loss depends on, if those that it does not are free to run away."""
 
     @property
     def base(self) -> Problem:
@@ -98,6 +106,19 @@ class OnFactors(Problem):
     def rounded(self, x: Array) -> Array:
         return x  # `answer` rounds the product.
 
+    def has_run_away(self, x: Array) -> Array:
+        """Compares W² on the seen entries with its mean if their rows and columns were shuffled."""
+        found, layout = np.False_, self.loss.form.layout
+        if self.seen is None:
+            return found
+        for part, seen in zip(self.parts(x), layout.pieces(self.seen), strict=True):
+            if isinstance(part, tuple):
+                squares = (part[0] @ part[1].T) ** 2
+                seen = seen.reshape(squares.shape).astype(squares.dtype)
+                expected = seen.sum(1) @ squares @ seen.sum(0)
+                found |= seen.sum() * (seen * squares).sum() < _LEAST_SEEN * expected
+        return found
+
     def fits_basis(self, directions: int) -> bool:
         return directions * self.inner.size <= _MOST_BASIS_ENTRIES
 
@@ -153,6 +174,15 @@ def on_factors(
     return OnFactors(**fields, curvatures=curvatures), xp.concatenate(flat)
 
 
+class _State(NamedTuple):
+    whole: Point
+    """The last stage's answer, as W."""
+    fitted: Array
+    """Each leaf's components so far."""
+    outcome: rounds.Outcome
+    fits: Array
+
+
 def minimize(
     problem: Problem, point: Point, criteria: Criteria, level: int, factored: list[bool]
 ) -> tuple[Problem, rounds.Outcome]:
@@ -184,16 +214,33 @@ def minimize(
         x = on_factors(problem, list(pieces), curvatures, 0.0)[1]
         return x, xp.array(counts), xp.concatenate(ridges)
 
-    def stage(state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:
+    def stage(old: _State) -> _State:
         """A preconditioned gradient step, truncated in the metric of its rows and columns."""
-        whole, _, fitted = state
-        target = whole.x - metric.solve(backend, whole.gradient)
-        moved = line_search.search(wide, whole, target, 0.5)[0]
-        x, fitted, ridge = factors(moved.x, fitted)
+        target = old.whole.x - metric.solve(backend, old.whole.gradient)
+        moved = line_search.search(wide, old.whole, target, 0.5)[0]
+        x, fitted, ridge = factors(moved.x, old.fitted)
         shrunk = outer.replace(widths=wide.widths, ridge=ridge)
         found = shrunk.evaluate(x, moved.passes)
-        found = lbfgs.minimize(shrunk, found, lambda _: 0.0, _STAGE_STEPS)[0]
-        return wide.evaluate(backend.receive(outer.answer(found.x)), found.passes), found, fitted
+        found = lbfgs.minimize(shrunk, found, lambda _: 0.0, _STAGE_STEPS * 2**old.fits)[0]
+        whole = wide.evaluate(backend.receive(outer.answer(found.x)), found.passes)
+        new = old._replace(whole=whole, fitted=fitted)
+        return backend.when((fitted == level).all(), lambda state: fit(state, found.x), new)
+
+    def prefer_start(found: Point) -> Point:
+        """Truncation can spoil a good start. But one of lower rank is a saddle of the factors."""
+        own = outer.evaluate(factors(point.x, every)[0], found.passes)
+        full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(found.x))
+        return backend.select(full & ~(found.value < own.value), own, found)
+
+    def fit(old: _State, x: Array) -> _State:
+        found = outer.evaluate(x, old.whole.passes)
+        found = backend.when(point.x.any() & (old.fits == 0), prefer_start, found)
+        outcome = rounds.minimize(outer, found, criteria)
+        whole = old.whole._replace(passes=outcome.point.passes)
+        return _State(whole, old.fitted, outcome, old.fits + 1)
+
+    def running(state: _State) -> Array:
+        return (state.fits == 0) | (state.outcome.verdict.runaway & (state.fits < _MOST_FITS))
 
     every = xp.full(len(factored), level)
     empty = [
@@ -203,15 +250,7 @@ def minimize(
         for x, flag in zip(layout.pieces(point.x), factored, strict=True)
     ]
     outer, x = on_factors(problem, empty, curvatures, 0.0)
-    first = start, Point(x, start.value, x, 0), 0 * every
-    whole, found, _ = backend.while_loop(lambda state: (state[2] < level).any(), stage, first)
-    found = outer.evaluate(found.x, whole.passes)
-
-    def prefer_start(found: Point) -> Point:
-        """Truncation can spoil a good start. But one of lower rank is a saddle of the factors."""
-        own = outer.evaluate(factors(point.x, every)[0], found.passes)
-        full = xp.all(outer.diagonal(own.x) > problem.eps * outer.diagonal(found.x))
-        return backend.select(full & ~(found.value < own.value), own, found)
-
-    found = backend.when(point.x.any(), prefer_start, found)
-    return outer, rounds.minimize(outer, found, criteria)
+    responses = wide.products(start.x, 1.0 + backend.signs((1, problem.size)) / 2)[0]
+    outer = outer.replace(seen=(responses != 0) | (start.gradient != 0))
+    unsolved = rounds.unsolved(outer, Point(x, start.value, x, 0))
+    return outer, backend.while_loop(running, stage, _State(start, 0 * every, unsolved, 0)).outcome

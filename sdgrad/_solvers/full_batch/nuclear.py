@@ -171,5 +171,5 @@ def minimize(
     verdict = state.verdict
     if not state.done or verdict.status == Status.STILL_CONVERGING:
         verdict = verdict._replace(status=np.asarray(Status.STALLED))
-    outcome = rounds.unsolved(at(state), state.point, criteria, 0)
+    outcome = rounds.unsolved(at(state), state.point)
     return at(state), criteria, outcome._replace(verdict=verdict)

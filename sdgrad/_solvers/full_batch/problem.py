@@ -96,6 +96,10 @@ class Problem:
         """A point, a working set and a basis on it, in the user's coordinates."""
         return x, index, basis
 
+    def has_run_away(self, x: Array) -> Array:
+        """Whether the answer has grown large on entries that no row sees."""
+        return np.False_
+
     def fits_basis(self, directions: int) -> bool:
         """Whether `embed` can write out so many directions."""
         return True

@@ -59,9 +59,10 @@ class _State(NamedTuple):
     rounds: Array
 
 
-def unsolved(problem: Problem, point: Point, criteria: Criteria, slots: int) -> Outcome:
-    """The outcome before any round, with room for a working set of so many coordinates."""
-    xp = problem.xp
+def unsolved(problem: Problem, point: Point, slots: int | None = None) -> Outcome:
+    """The outcome before any round. `slots` is as in `minimize`."""
+    xp, fixed = problem.xp, problem.backend.traced or starts_with_newton(problem, slots)
+    slots = (slots or most_slots(problem)) if fixed else 0
     status = xp.where(problem.is_finite(point), int(Status.STALLED), int(Status.NOT_FINITE))
     verdict = Verdict(status, xp.asarray(False), xp.asarray(np.inf), xp.zeros(()), xp.zeros(()))
     curvature = Curvature.guess(problem.backend, xp.arange(slots), xp.ones(slots))
@@ -134,8 +135,10 @@ def minimize(
         start, aim = state.point, goal(now, state, _FIRST_ORDER_MARGIN)
         length = xp.clip(start.passes, _SHORTEST_ROUND, _LONGEST_ROUND)
         if isinstance(now.term, Smooth):
-            # L-BFGS should keep its memory for as long as it is the best that there is.
-            length = xp.maximum(_newton_cost(now, most) if most else _LONGEST_ROUND, length)
+            # L-BFGS should keep its memory for as long as it is the best that there is. But
+            # factors may run away, which only the check sees.
+            if now.diagonal is None:
+                length = xp.maximum(_newton_cost(now, most) if most else _LONGEST_ROUND, length)
             length = xp.where(len(now.widths) and ~now.widths.any(), _SHORTEST_ROUND, length)
             point, metric = lbfgs.minimize(now, start, aim, length)
             scaling = Scaling(backend, metric.uncentred_diagonal(backend), None, None, None)
@@ -206,9 +209,10 @@ def minimize(
         further = (criteria.precise & rough) | (criteria.tol is not None)
         wanted = verdict.status == int(Status.STALLED)
         wanted |= (verdict.status == int(Status.NOISE_FLOOR)) & further
+        wanted &= xp.logical_not(verdict.runaway)
         return wanted & (state.idle < _PATIENCE) & (state.rounds < _MOST_ROUNDS)
 
-    outcome = unsolved(problem, point, criteria, most if backend.traced or direct else 0)
+    outcome = unsolved(problem, point, slots)
     accuracy = max((criteria.tol or 0) ** 2 / check.RELATIVE_GAP, 1.0)
     fine = problem.eps * (1 if isinstance(problem.term, Smooth) else _SETTLING)
     accuracy = xp.where(criteria.precise, min(fine / check.RELATIVE_GAP, 1), accuracy)

@@ -200,7 +200,7 @@ def optimize(problem: Problem, task: Task, x: Array) -> Optimum:
     start = _moderate_start(problem, x, isinstance(structure, LowRank) or task.penalty is not None)
     criteria = Criteria(problem.objective(start), task.tol, task.precise)
     if not backend.traced and not problem.is_finite(start):
-        solved, outcome = problem, rounds.unsolved(problem, start, criteria, 0)
+        solved, outcome = problem, rounds.unsolved(problem, start)
     elif uses_factors(task, layout, backend):
         assert isinstance(task.penalty, NuclearNorm)
         factored, weight = _matrices(task.penalty.exempt, layout), float(task.penalty.weight)
