@@ -81,12 +81,12 @@ class Problem:
 
     @functools.cached_property
     def _mean_loss(self):
-        return jax.jit(jax.value_and_grad(lambda z, y: jnp.mean(self.row_loss(z, y))))
+        return jax.jit(jax.value_and_grad(lambda z, y, u: jnp.mean(u * self.row_loss(z, y))))
 
-    def _at_margins(self, margins):
+    def _at_margins(self, margins, counts=1.0):
         with jax.enable_x64():
             y = self.y if self.y.dtype.kind == "i" else self.y.astype(float)
-            return jax.device_get(self._mean_loss(margins, y))
+            return jax.device_get(self._mean_loss(margins, y, counts / np.mean(counts)))
 
     def objective(self, w):
         w = np.asarray(w, float)
@@ -94,8 +94,11 @@ class Problem:
             value = self._at_margins(self.matrix @ w)[0] + self.ridge / 2 * np.sum(w**2)
         return float(np.nan_to_num(value, nan=np.inf, posinf=np.inf))
 
-    def minimum(self):
-        """By L-BFGS in float64, with tall dense columns whitened and any others scaled."""
+    def minimum(self, counts=1.0):
+        """The objective at the exact fit to the rows, each of which is drawn `counts` times.
+
+        That is by L-BFGS in float64, with tall dense columns whitened and any others scaled.
+        """
         X = self.matrix
         if self.columns is None and X.shape[0] > X.shape[1]:
             variances, axes = np.linalg.eigh(X.T @ X / len(X))
@@ -108,9 +111,9 @@ class Problem:
             X = X @ scipy.sparse.diags_array(scales)
         weights = self.ridge * scales.reshape(-1, *[1] * (len(self.shape) - 1)) ** 2
 
-        def evaluate(flat):
+        def evaluate(flat, counts=counts):
             w = flat.reshape(-1, *self.shape[1:])
-            value, derivatives = self._at_margins(X @ w)
+            value, derivatives = self._at_margins(X @ w, counts)
             gradient = (derivatives.T @ X).T + weights * w
             return value + np.sum(weights * w**2) / 2, gradient.ravel()
 
@@ -121,7 +124,7 @@ class Problem:
         found = scipy.optimize.minimize(
             evaluate, start, jac=True, method="L-BFGS-B", options=options
         )
-        return float(found.fun)
+        return float(evaluate(found.x, 1.0)[0])
 
 
 def _frame(package, name, needed):

@@ -96,6 +96,14 @@ class Bench:
         rate = self.best_rate(method)
         return np.median([self.peer_gaps(method, rate, seed) for seed in SEEDS], axis=0).min()
 
+    def exact_fit(self):
+        """The gap of the empirical minimiser of as many draws, which needs them all in memory."""
+        rows = len(self.problem.y)
+        counts = np.bincount(
+            np.random.default_rng(SEEDS[0]).choice(rows, EPOCHS * rows), None, rows
+        )
+        return self.cached(("exact",), lambda: self.problem.minimum(counts)) - self.minimum
+
     def untuned_adam(self):
         return np.median([self.peer_gaps("Adam", 1e-3, seed)[0] for seed in SEEDS])
 
@@ -120,12 +128,12 @@ class Bench:
 
 def rows(options):
     columns = [f"`{method}`" for method in options.only] + ["Time"] * options.time
-    yield "Problem", "Coefficients", "Best peer's gap", *PEERS, "`adam(1e-3)`", *columns
+    yield "Problem", "Coefficients", "Best peer's gap", *PEERS, "`adam(1e-3)`", "Exact", *columns
     for name in options.problems or PROBLEMS:
         bench = Bench(name, options.data, options.cache)
         gaps = [bench.peer(method) for method in PEERS]
         least = min(gaps)
-        gaps += [bench.untuned_adam(), *map(bench.ours, options.only)]
+        gaps += [bench.untuned_adam(), bench.exact_fit(), *map(bench.ours, options.only)]
         ratios = [gap / least for gap in gaps]
         if options.time:
             ratios.append(bench.seconds("minimize") / bench.seconds("Adam"))

@@ -107,6 +107,7 @@ def test_sparse_batches_give_the_steps_of_dense_ones(factored):
     np.testing.assert_allclose(solve(oracles.from_batches(loss, batches)).params, w, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sparse_batches_too_wide_to_be_made_dense_are_recovered():
     rows, width, random = 20_000, 100_000, np.random.default_rng(1)
     places = np.repeat(np.arange(rows), 8), (width * random.random(8 * rows) ** 3).astype(int)
@@ -174,6 +175,7 @@ def test_rows_sorted_by_class_are_no_success(share):
     assert fit(slice(None)).status == fit(X[:, 3].argsort()).status == Status.NOISE_FLOOR
 
 
+@pytest.mark.slow
 def test_stages_are_cut_to_a_stream_that_ends():
     def weighted(w, batch):  # Not a plain mean, so Newton's method cannot serve.
         return jnp.average((batch[0] @ w - batch[1]) ** 2, weights=1 + batch[0][:, 0] ** 2) / 2

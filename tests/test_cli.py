@@ -129,6 +129,7 @@ def test_a_baselines_last_stage_ends_with_the_budget():
     assert np.diff(samples).tolist() == [1] * 8 + [2] * 4 + [4] * 4 + [17] * 4
 
 
+@pytest.mark.slow
 def test_the_search_finds_each_phases_best_averaging(monkeypatch):
     def score(method, task, schedule):
         return abs(schedule.first_window - 0.1) + abs(schedule.second_window - 1)

@@ -79,6 +79,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_forward_mode_matches_finite_differences(name):
     def fit(t, **options):
         options |= CALLS[name](t)

@@ -51,6 +51,7 @@ def test_a_full_set_of_dummies_has_no_standard_errors_and_spoils_no_other(loss):
 
 
 @pytest.mark.parametrize("quantile", [0.05, 0.99])
+@pytest.mark.slow
 def test_intervals_of_an_extreme_quantile_cover(quantile):
     covered = []
     for seed in range(5000, 5100):
@@ -75,6 +76,7 @@ def test_a_quantile_beyond_the_rows_has_no_standard_errors():
     assert np.isnan(model.standard_errors_).all() and "beyond this quantile" in model.summary()
 
 
+@pytest.mark.slow
 def test_precision_weights_keep_no_more_false_features_than_equal_ones():
     false = 0
     for seed in range(40):

@@ -15,14 +15,14 @@ from sdgrad.estimators._solvers.task import Data
 
 ROWS, PERIODS = 14_000, 7
 DRAWS = {
-    "squared": lambda signal, random: signal + random.normal(size=ROWS),
-    "huber": lambda signal, random: signal + random.standard_t(3, ROWS),
-    "quantile": lambda signal, random: signal + random.normal(size=ROWS),
+    "squared": lambda signal, random: signal + random.normal(size=len(signal)),
+    "huber": lambda signal, random: signal + random.standard_t(3, len(signal)),
+    "quantile": lambda signal, random: signal + random.normal(size=len(signal)),
     "poisson": lambda signal, random: random.poisson(np.exp(signal)),
     "gamma": lambda signal, random: random.gamma(2, np.exp(signal)),
-    "logistic": lambda signal, random: signal > random.logistic(size=ROWS),
+    "logistic": lambda signal, random: signal > random.logistic(size=len(signal)),
     "softmax": lambda signal, random: np.argmax(
-        np.outer(signal, [1, 0, -1]) + random.gumbel(size=(ROWS, 3)), axis=1
+        np.outer(signal, [1, 0, -1]) + random.gumbel(size=(len(signal), 3)), axis=1
     ),
 }
 
@@ -32,10 +32,10 @@ def small_buffer(monkeypatch):
     monkeypatch.setattr(buffer, "BUFFER_ROWS", 1500)
 
 
-def calendar(loss, effects=(0, 0.9, -0.8, 1.1, -1, 0.7, -1.2), seed=0):
+def calendar(loss, effects=(0, 0.9, -0.8, 1.1, -1, 0.7, -1.2), seed=0, rows=ROWS):
     """A model that keeps every column, a feature and a dummy for each later period, and y."""
-    random, period = np.random.default_rng(seed), np.arange(ROWS) * PERIODS // ROWS
-    X = np.column_stack([random.normal(size=ROWS), np.eye(PERIODS)[period, 1:]])
+    random, period = np.random.default_rng(seed), np.arange(rows) * PERIODS // rows
+    X = np.column_stack([random.normal(size=rows), np.eye(PERIODS)[period, 1:]])
     model = SparseClassifier() if loss in ("logistic", "softmax") else SparseRegressor(loss=loss)
     model.set_params(n_nonzero=0, always_keep=np.arange(PERIODS), random_state=0)
     return model, X, DRAWS[loss](X[:, 0] / 2 + np.take(effects, period), random)
@@ -66,6 +66,13 @@ def test_a_stream_in_order_ends_where_fit_does(order, loss):
     rows = np.arange(ROWS) if order == "calendar" else X[:, 0].argsort()
     assert distance(fed(model, X[rows], y[rows]), exact) < (1e-6 if loss == "squared" else 0.6)
     np.testing.assert_allclose(model.standard_errors_, exact.standard_errors_, rtol=0.15)
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson", "logistic"])
+def test_a_calendar_with_the_default_buffer_ends_where_fit_does(loss, monkeypatch):
+    monkeypatch.undo()
+    model, X, y = calendar(loss, rows=4 * buffer.BUFFER_ROWS)
+    assert distance(fed(model, X, y, 2000), clone(model).fit(X, y)) < 1
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

@@ -82,6 +82,20 @@ def test_a_long_stream_ends_near_the_known_support_error(chunk):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.parametrize("columns", [COLUMNS, 300], ids=["all tracked", "some tracked"])
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifier])
+def test_a_stream_with_the_default_buffer_ends_where_fit_does(kind, columns, monkeypatch):
+    monkeypatch.undo()
+    X, y = rows(3 * buffer.BUFFER_ROWS, noise=1.0)
+    X = np.c_[X, np.random.default_rng(1).normal(size=(len(X), columns - COLUMNS))]
+    if kind is SparseClassifier:
+        y = X[:, SUPPORT] @ [2, -1.5, 1, 0.2] > np.random.default_rng(2).logistic(size=len(X))
+    model, exact = feed(kind(random_state=0), X, y, 2000), kind().fit(X, y)
+    assert list(model.support_) == list(exact.support_) == SUPPORT
+    assert np.all(abs(model.coef_ - exact.coef_) <= exact.standard_errors_)
+    np.testing.assert_allclose(model.standard_errors_, exact.standard_errors_, rtol=0.2)
+
+
 def test_auto_in_a_stream():
     X, y = rows(30_000)
     model = feed(SparseRegressor(random_state=0), X, y, 1000)

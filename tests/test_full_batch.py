@@ -87,7 +87,9 @@ def test_the_objective_is_the_loss_on_all_the_rows(loss):
     np.testing.assert_allclose(result.params, best.x, atol=5e-3)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3, 4, 5))]
+)
 def test_generated_objectives_succeed_and_are_optimal(seed, monkeypatch):
     monkeypatch.syspath_prepend(pathlib.Path(__file__).parents[1] / "benchmarks")
     objectives = pytest.importorskip("objectives")
@@ -122,7 +124,7 @@ def test_a_softmax_on_raw_columns_matches_scikit_learn():
     assert loss(result.params, (Z, y)) < loss((exact.coef_.T, exact.intercept_), (Z, y)) + 2e-5
 
 
-@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_wide_sparse_lasso_matches_scikit_learn(traced):
     random = np.random.default_rng(0)
     Z = scipy.sparse.random_array((400, 3000), density=0.05, rng=random, format="csr", dtype="f4")

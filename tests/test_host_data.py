@@ -152,7 +152,8 @@ def test_a_jitted_helper_that_indexes_a_numpy_table_is_read():
 
 
 @pytest.mark.parametrize(
-    ("driver", "budget"), [("solve", 1000), ("recover", 999), ("recover", 1000)]
+    ("driver", "budget"),
+    [("solve", 1000), pytest.param("recover", 999, marks=pytest.mark.slow), ("recover", 1000)],
 )
 def test_every_product_is_at_full_precision_on_accelerators(driver, budget):
     """`recover` samples the rows unless its budget covers them."""

@@ -98,7 +98,7 @@ def test_every_sparse_format_holds_the_same_rows():
         jax.jit(lambda matrix: oracles.from_arrays(squares, matrix))(formats[2])
 
 
-@pytest.mark.parametrize("loss", [with_ridge, classes])
+@pytest.mark.parametrize("loss", [with_ridge, pytest.param(classes, marks=pytest.mark.slow)])
 def test_margins_give_the_sums_of_whole_gradients(loss, monkeypatch):
     (X, y), start = ragged(), LOSSES[loss]
     X[7, 2] = np.nan
@@ -149,6 +149,7 @@ def words(rows, columns, entries):
     return random, scipy.sparse.csr_array((values, places), shape=(rows, columns))
 
 
+@pytest.mark.slow
 def test_features_of_a_few_rows_each_are_recovered_at_their_exact_fit():
     random, X = words(4000, 20_000, 40)
     support = np.sort(random.choice(np.flatnonzero(X.count_nonzero(0) >= 4), 6, replace=False))

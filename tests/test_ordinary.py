@@ -42,6 +42,7 @@ def squares(w, batch):
     ],
     ids=" ".join,
 )
+@pytest.mark.slow
 def test_a_stream_ends_as_near_as_an_exact_fit(combination):
     case = ordinary.draw(*combination, seed=1)
     ratios, statuses, _ = zip(*(ordinary.run(case, seed) for seed in range(3)), strict=True)
@@ -50,17 +51,20 @@ def test_a_stream_ends_as_near_as_an_exact_fit(combination):
 
 
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
+@pytest.mark.slow
 def test_a_streams_intervals_have_their_coverage(loss):
     case = ordinary.draw("dense", loss, "scaled", seed=1)
     covered = np.mean([ordinary.run(case, seed)[2] for seed in range(50)])
     assert covered == pytest.approx(0.95, abs=0.02)  # Three standard errors of 1,050 intervals.
 
 
+@pytest.mark.slow
 def test_secants_under_a_poor_preconditioner_do_not_freeze_a_rare_coefficient():
     ratio, status, _ = ordinary.run(ordinary.draw("sparse", "absolute", "rare", 40_000), 1860)
     assert ratio < 5 and status == Status.NOISE_FLOOR
 
 
+@pytest.mark.slow
 def test_neighbours_that_hide_each_other_are_both_found():
     case = ordinary.draw("sparse", "logistic", "collinear", seed=20_000)
     assert np.min(np.diff(case.active)) == 2
@@ -125,6 +129,7 @@ def on_correlated(key, signal, frequency):
     return sdgrad.minimize(oracle, jnp.zeros(10), key=key, budget=40_000, tol=0.02)
 
 
+@pytest.mark.slow
 def test_tolerance_a_zero_solution_and_an_untouched_direction():
     for key in jax.random.split(KEY, 5):
         met, zero, unseen = (on_correlated(key, *x) for x in ((1.0, 1.0), (0.0, 1.0), (1.0, 0.0)))

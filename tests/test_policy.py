@@ -54,7 +54,7 @@ def glr(**changes):
         ({}, 1.3),
         ({"activation": 0.1, "condition": 100.0}, 1.3),
         ({"noise": 0.1, "activation": 0.5}, 1.3),
-        ({"tail_df": 5.0}, 1.3),
+        pytest.param({"tail_df": 5.0}, 1.3, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.usefixtures("quick_compile")
@@ -81,6 +81,7 @@ def test_without_noise_the_error_falls_linearly_to_rounding():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_without_refinement_every_stage_is_sge_sr():
     results = glr(refine=False)
     assert set(results.history.phase.ravel()) == {Phase.NONE, Phase.SEARCH, Phase.GROW}
@@ -220,6 +221,7 @@ def test_failures_are_reported_with_a_finite_answer():
     ids=["groups", "rank"],
 )
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_structured_recovery(draw, structure):
     def run(key):
         problem = draw(key)
@@ -269,6 +271,7 @@ def test_an_answer_of_zero_is_a_success():
 
 
 @pytest.mark.usefixtures("x64", "quick_compile")
+@pytest.mark.slow
 def test_trials_under_vmap_are_independent_in_float64():
     def run(key, noise):
         problem = problems.sparse_glr(key, 50, 3, noise=noise)

@@ -44,7 +44,7 @@ def questions():
     }
 
 
-@pytest.mark.parametrize("tail_df", [None, 5.0])
+@pytest.mark.parametrize("tail_df", [None, pytest.param(5.0, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("alpha", [1.0, 0.5, 0.1])
 def test_simulator_has_the_law_of_explicit_regressors(alpha, tail_df):
     directions = np.vstack([np.eye(N), np.random.default_rng(1).normal(size=(3, N))]).T
@@ -81,6 +81,7 @@ def test_linear_gradients_have_the_closed_form_moments(explicit):
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.04 * covariance.max())
 
 
+@pytest.mark.slow
 def test_whole_runs_spread_alike_on_both_oracles():
     def errors(explicit):
         def run(key):
@@ -117,6 +118,7 @@ def test_known_support_error_is_that_of_the_fit_on_the_support(alpha, tail_df):
     assert 0.97 < 0.1 * np.linalg.norm(influence) / problem.known_support_error(rows) < 1.12
 
 
+@pytest.mark.slow
 def test_structured_solutions_have_their_structure():
     groups = np.repeat(np.arange(6), [1, 2, 3, 4, 5, 6])
     grouped = problems.group_sparse_glr(KEY, groups, 2, noise=1.0)

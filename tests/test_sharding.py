@@ -67,6 +67,7 @@ def test_a_closure_over_explicit_axes_is_run_unshared_and_says_so(caplog):
     assert result.params.tolist() == [0, 1] and "each device does all the work" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_checkpoint_carries_on_with_other_devices(tmp_path):
     host.run(tmp_path, explicit(2), budget=400)  # Four whole stages.
     np.testing.assert_allclose(host.run(tmp_path).params, host.run().params, atol=1e-6)
@@ -147,6 +148,7 @@ def test_devices_only_add_up_their_answers(driver):
     chex.assert_trees_all_close(result.params, {"w": jnp.zeros(10), "b": 1.0}, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_trials_spread_over_a_mesh():
     def run(key):
         problem = problems.sparse_glr(key, 20, 2)

@@ -229,6 +229,7 @@ def test_runs_pass_jaxs_guards(tmp_path):
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_every_kind_of_key_gives_the_same_trial_alone_and_among_others(impl):
     def run(key):
         result = sdgrad.solve(SGD, NOISY, TARGET, key=key, budget=20, batch_size=10)

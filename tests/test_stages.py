@@ -50,6 +50,7 @@ def sparse(key, apart):
 
 
 @pytest.mark.parametrize(("apart", "target"), [(0, 1.7), (1, 5)])
+@pytest.mark.slow
 def test_averaged_stages_near_the_known_support_error(apart, target):
     results = [sparse(key, apart) for key in KEYS]
     assert np.median([result.history.metric[-1] for result in results]) < target
@@ -136,6 +137,7 @@ def test_a_newsvendor_orders_each_products_quantile():
     assert result.converged
 
 
+@pytest.mark.slow
 def test_a_start_at_the_optimum_is_kept():
     def loss(x, batch):
         return jnp.mean((x[batch[0]] - batch[1]) ** 2) / 2

@@ -214,6 +214,7 @@ def test_a_loss_that_is_defined_again_compiles_nothing_and_sees_its_new_arrays(c
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_tied_coefficients_do_not_swap_back_and_forth():
     """Six are equal, and there is room for three."""
 
