@@ -369,6 +369,23 @@ def test_odd_leaves_keep_their_dtypes(driver):
     assert result.samples.dtype == "int64"
 
 
+@pytest.mark.parametrize("source", [pytest.param("simulator", marks=pytest.mark.slow), "arrays"])
+def test_trials_on_a_cpu_make_no_batched_lapack_call(source):
+    """Two of those at once deadlock XLA's thread pool on two cores."""
+
+    def run(key):
+        problem = problems.low_rank_glr(key, (4, 3), 1)
+        oracle, options = problem.oracle, {"key": key, "budget": 1000}
+        if source == "arrays":
+            rows = jax.random.normal(key, (20, 4, 3))
+            oracle = oracles.from_arrays(lambda x, rows: jnp.mean((rows - x[None]) ** 2), rows)
+        return sdgrad.recover(oracle, jnp.zeros((4, 3)), sparsity.low_rank(1), **options).params
+
+    text = jax.jit(jax.vmap(run)).lower(jax.random.split(KEYS[0], 37)).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls and not [line for line in calls if "<37x" in line]
+
+
 def test_the_policy_lowers_for_accelerators_under_strict_promotion():
     problem = problems.sparse_glr(KEYS[0], 10, 2)
     run = functools.partial(sdgrad.recover, problem.oracle, jnp.zeros(10), sparsity.top_k(2))

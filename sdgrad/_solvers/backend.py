@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from sdgrad import _control
+from sdgrad import _control, _linalg
 from sdgrad._solvers.journal import Journal
 
 Array: TypeAlias = Any  # NumPy's or JAX's, as the backend has it.
@@ -145,7 +145,7 @@ class Host:
 class Traced(Host):
     """JAX, with compiled loops and fixed shapes."""
 
-    xp, linalg = jnp, jnp.linalg
+    xp, linalg = jnp, _linalg
     traced = True
 
     def receive(self, array: jax.Array) -> Array:
@@ -193,18 +193,18 @@ class Traced(Host):
         return matrix - left.T @ right
 
     def leading_eigenvectors(self, matrix: Array, count: int) -> Array:
-        return jnp.linalg.eigh(matrix)[1][:, -count:]
+        return _linalg.eigh(matrix)[1][:, -count:]
 
     def cholesky(self, matrix: Array) -> Array:
-        return jnp.linalg.cholesky(matrix, upper=True)
+        return _linalg.cholesky(matrix, upper=True)
 
     def solve_triangular(self, root: Array, values: Array, transposed: bool = False) -> Array:
-        return jax.scipy.linalg.solve_triangular(root, values, trans=int(transposed))
+        return _linalg.solve_triangular(root, values, trans=int(transposed))
 
     def restricted_root(self, root: Array, kept: Array, extra: Array) -> Array:
         # In float32 the product rootᵀroot would lose the flat directions, which QR keeps.
         below = jnp.diag(jnp.where(kept, jnp.sqrt(extra), 1))
-        return jnp.linalg.qr(jnp.vstack([jnp.where(kept, root, 0), below]), "r")
+        return _linalg.qr(jnp.vstack([jnp.where(kept, root, 0), below]), mode="r")
 
 
 def _strongly_typed(state: State) -> State:

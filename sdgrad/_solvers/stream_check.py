@@ -24,9 +24,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
-from sdgrad import _control, _random, _tree
+from sdgrad import _control, _linalg, _random, _tree
 from sdgrad._solvers import algebra, flat_directions
 from sdgrad._solvers.flat_directions import HELD_OUT, Gradient
 from sdgrad._solvers.stages.space import largest_atom
@@ -150,8 +149,8 @@ def _hotelling(residual: jax.Array, covariance: jax.Array, count: jax.Array) -> 
     """Whether T² is within the χ² quantile that has its mean and variance."""
     size, deviations = len(residual), _tree.nonzero(_tree.root(jnp.diag(covariance)))
     jitter = size * jnp.finfo(residual.dtype).eps * jnp.eye(size, dtype=residual.dtype)
-    root = jnp.linalg.cholesky(covariance / jnp.outer(deviations, deviations) + jitter)
-    white = solve_triangular(root, residual / deviations, lower=True)
+    root = _linalg.cholesky(covariance / jnp.outer(deviations, deviations) + jitter)
+    white = _linalg.solve_triangular(root, residual / deviations, lower=True)
     inflation = (count - 3) / jnp.maximum(count - size - 4, 1)
     statistic = jnp.sum(white**2) * (count - size - 2) / (count - 1)
     return statistic <= inflation * chi_square_quantile(size / inflation, CRITICAL)

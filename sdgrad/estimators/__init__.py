@@ -223,14 +223,16 @@ class SparseRegressorCV(Validated, Regressor):
             feature's own curvature: at 1, a lone coefficient is halved, and one that is mostly
             zero is shrunk more. A threshold takes that share of the best excluded feature's score
             from each score: at 1, that is the lasso's shrinkage.
-        cv: A number of shuffled folds, a scikit-learn splitter, or pairs of row indices.
+        cv: A number of shuffled folds, a scikit-learn splitter, or pairs of row indices. For
+            grouped rows, pass `list(GroupKFold().split(X, y, groups))`.
         random_state: Seeds the folds. Without it they are always the same.
 
     Attributes:
         shrinkage_: The chosen ridge and threshold.
         sizes_, shrinkages_: Those that were tried.
         cv_losses_: The mean held-out loss less the empty model's, by shrinkage, size and fold.
-        coef_path_: `coef_` at each of `sizes_`, with the chosen shrinkage.
+        coef_path_: `coef_` at each of `sizes_`, with the chosen shrinkage. Only the chosen size is
+            solved to full precision.
 
     Examples:
         >>> from sklearn.datasets import load_diabetes

@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
-from sdgrad import _tree
+from sdgrad import _linalg, _tree
 from sdgrad._layout import as_matrix
 from sdgrad._tree import Tree
 from sdgrad.geometry._ball import within
@@ -21,7 +20,7 @@ class Nuclear(PowerGeometry):
 
     def decompose(self, tree: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
         leaves, structure = jax.tree.flatten(_tree.widen(tree))
-        factors = [jnp.linalg.svd(as_matrix(leaf), full_matrices=False) for leaf in leaves]
+        factors = [_linalg.svd(as_matrix(leaf), full_matrices=False) for leaf in leaves]
 
         def rebuild(magnitudes: list[jax.Array]) -> Tree:
             rebuilt = [

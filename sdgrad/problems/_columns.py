@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from sdgrad import _tree
+from sdgrad._linalg import cho_solve, cholesky, solve_triangular
 from sdgrad._random import derive, normal
 from sdgrad._tree import Tree, matmul
 from sdgrad.oracles import _cached
@@ -53,13 +53,13 @@ def draw(model: Model, request: Request) -> tuple[Sample, Totals]:
     gram = subspace.gram(variances)
     # A coefficient that is not in use gets a column of its own, which nothing reads.
     used = jnp.diag(gram) > 0
-    root = jnp.linalg.cholesky(gram + jnp.diag(~used).astype(gram.dtype))
+    root = cholesky(gram + jnp.diag(~used).astype(gram.dtype))
 
     # Only what lies outside the subspace is solved for, so a point in it keeps all its digits.
     points = jnp.stack([truth, model.flatten(request.start)])
     within = subspace.reduce(points)
     outside = subspace.reduce(variances * (points - subspace.lift(within)))
-    solution, start = within = within + cho_solve((root, True), outside.T).T
+    solution, start = within = within + cho_solve(root, outside.T).T
     rests = model.deviations * (points - subspace.lift(within))
     missed = _tree.norm(rests[0])
     beyond = rests[0] / _tree.nonzero(missed)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from sdgrad import _checks, _memory, _tree
+from sdgrad import _checks, _linalg, _memory, _tree
 from sdgrad._layout import Groups
 from sdgrad._tree import Scalar
 from sdgrad.oracles import Oracle
@@ -200,7 +200,7 @@ def low_rank_glr(
     solution = _tree.matmul(left, right.T) / math.sqrt(rows * columns)
 
     def inverse_trace(variances: jax.Array) -> jax.Array:
-        by_row, by_column = (jnp.sum(jnp.linalg.qr(f)[0] ** 2, axis=1) for f in (left, right))
+        by_row, by_column = (jnp.sum(_linalg.qr(f)[0] ** 2, axis=1) for f in (left, right))
         leverage = 1 - (1 - by_row)[:, None] * (1 - by_column)[None, :]
         return jnp.sum(leverage.ravel() / variances)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sdgrad import _checks, _layout, _tree
+from sdgrad import _checks, _layout, _linalg, _tree
 from sdgrad._tree import Scalar, Tree, matmul
 from sdgrad.geometry import Geometry, nuclear
 from sdgrad.sparsity._base import Structure
@@ -31,7 +31,7 @@ class LowRank(Structure):
 
     def support(self, point: Tree, most: int, keep: Scalar, floor: Scalar) -> Tree:
         def leading(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-            left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+            left, values, right = _linalg.svd(matrix, full_matrices=False)
             wanted = (jnp.arange(values.size) < keep) & ~(values <= _tree.like(floor, values))
             left, right = jnp.where(wanted[None, :], left, 0), jnp.where(wanted[:, None], right, 0)
             return left[:, :most], right[:most]

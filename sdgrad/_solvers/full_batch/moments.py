@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sdgrad import _memory, _tree
+from sdgrad import _linalg, _memory, _tree
 from sdgrad._solvers.full_batch.loss import Batch, Loss, kernel, times
 from sdgrad._tree import Tree, matmul
 from sdgrad.oracles import _matrices
@@ -209,7 +209,7 @@ def inverse_correlations(
         # No column may seem to vary more in the sample than it does in all the rows.
         units = jnp.sqrt(jnp.minimum(variances / _tree.nonzero(jnp.diag(scatter)), 1) / diagonal)
         matrix = jnp.where(identity > 0, 1, (1 - _SHRINKAGE) * units[:, None] * scatter * units)
-        inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), identity)
+        inverse = _linalg.cho_solve(_linalg.cholesky(matrix), identity)
         return jnp.where(jnp.isfinite(jnp.sum(inverse)), inverse, identity)
 
     return jax.lax.map(block, (here.weights().T, here.scales, means, variances, diagonals))

@@ -30,8 +30,8 @@ def diagonal(root: Array) -> Array:
 
 
 def add(*roots: Array) -> Array:
-    xp = algebra.namespace(roots[0])
-    return xp.linalg.qr(xp.concatenate(roots), "r")
+    backend = algebra.backend_of(roots[0])
+    return backend.linalg.qr(backend.xp.concatenate(roots), mode="r")
 
 
 def regularized(free: Array, root: Array, floor: float) -> Array:
