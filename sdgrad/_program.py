@@ -6,17 +6,20 @@ A `Program` compares by its operations, and the arrays that it closes over are i
 
 import dataclasses
 import hashlib
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from sdgrad import _compat, _control
+from sdgrad import _compat, _control, _linalg
 from sdgrad._tree import Tree
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LIBRARIES = (*(f"{package.__path__[0]}{os.sep}" for package in (jax, optax)), _linalg.__file__)
 
 
 class Operations:
@@ -106,8 +109,8 @@ def _describe_jaxpr(jaxpr: Jaxpr, owner: Callable[..., Any]) -> Any:
         # A custom derivative is not in the trace. Those of the libraries do not change, and any
         # other is known to be the same only within the same function.
         body = step.params["call_jaxpr"]
-        source = (body.jaxpr.debug_info.func_src_info or "").replace("\\", "/")
-        stable = any(f"/{library}/_src/" in source for library in ("jax", "optax"))
+        source = body.jaxpr.debug_info.func_src_info or ""
+        stable = any(folder in source for folder in _LIBRARIES)
         return _describe(body, owner), source, None if stable else _Identity(owner)
 
     steps = tuple((x.primitive, tuple(map(name, x.invars)), options(x)) for x in jaxpr.eqns)

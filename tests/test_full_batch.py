@@ -491,6 +491,16 @@ def test_a_loss_without_its_mean_and_a_broadcast_target_are_named():
             sdgrad.minimize(from_arrays(squares, (X, Y[:, None])), START)
 
 
+@pytest.mark.parametrize(
+    "project",
+    [optax.projections.projection_simplex, sparsity.low_rank(1).project, jax.nn.relu],
+    ids=["optax", "sdgrad", "jax"],
+)
+def test_a_librarys_custom_derivative_does_not_make_a_trace_new(project):
+    first, second = (Program.of(lambda x: project(x), jnp.ones((3, 2))) for _ in range(2))
+    assert first.operations == second.operations
+
+
 def test_a_loss_that_is_defined_again_compiles_nothing():
     compiled = []
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from sdgrad import _extras
 
+# An axis that would reach this far above every median is cut off.
+_HEADROOM = 1000
+
 
 class Line(NamedTuple):
     label: str
@@ -61,6 +64,11 @@ def draw(panels: list[list[Panel]], path: pathlib.Path) -> None:
                 axes.fill_between(line.x, *line.band, color=f"C{colour}", alpha=0.22, linewidth=0)
         axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set(xscale=panel.scales[0], yscale=panel.scales[1])
+        # A few trials that diverge must not flatten the medians.
+        highest = max(np.nanmax(line.y) for line in panel.lines)
+        if axes.get_ylim()[1] > _HEADROOM * highest > 0 and panel.scales[1] == "log":
+            lowest = min(np.nanmin((line.band or [line.y])[0]) for line in panel.lines)
+            axes.set_ylim(lowest / 2, 10 * highest)
         if panel.scales[0] == "linear":
             axes.locator_params(axis="x", nbins=5)
         elif min(line.x[0] for line in panel.lines) == 0:
