@@ -24,6 +24,9 @@ from sdgrad._solvers.full_batch.terms import Proximal, Separable, Smooth
 SMALL = 256
 # Past this many, a matrix does not pay. A compiled run has one size for all its working sets.
 MOST_SLOTS, _TRACED_SLOTS = 2048, 512
+# Kinks take hundreds of Newton steps, and a penalty or a constraint many factorisations for each.
+# Past this many free coefficients, the two together take over ten minutes.
+_MOST_KINKED_SLOTS = 1024
 # A solver aims this far below the check's tolerance. Newton's last steps gain digits cheaply.
 _FIRST_ORDER_MARGIN, _NEWTON_MARGIN = 0.25, 1e-3
 # After a failed check, they aim lower by this factor.
@@ -179,6 +182,8 @@ def minimize(
             problem.term.priorities(point.x, point.gradient, state.outcome.diagonal) == np.inf
         ).sum()
         fits = (free < most) | (most == size)
+        if not isinstance(problem.term, Smooth):
+            fits &= (free <= _MOST_KINKED_SLOTS) | ~state.outcome.widths.any()
         due = (point.passes >= _newton_cost(problem, 1.0 * free)) | (state.idle > 0)
         return fits & (state.rounds > 0) & due
 
