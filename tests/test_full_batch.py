@@ -20,6 +20,7 @@ import sdgrad
 from sdgrad import Status, _memory, penalties, sparsity
 from sdgrad._program import Program
 from sdgrad._solvers import backend, conjugate_gradients
+from sdgrad._solvers.feasible import Feasible
 from sdgrad._solvers.full_batch import low_rank, rounds, smoothing
 from sdgrad.oracles import from_arrays
 
@@ -224,6 +225,13 @@ def test_a_low_rank_start_that_is_not_finite_shows_in_the_status():
     oracle = from_arrays(entries, completion((120, 80), 3, 4000)[1])
     result = sdgrad.recover(oracle, jnp.full((120, 80), jnp.nan), sparsity.low_rank(3))
     assert result.status == sdgrad.Status.NOT_FINITE
+
+
+def test_a_distant_point_is_projected_into_an_l1_ball():
+    point = jnp.asarray(1000 + np.random.default_rng(0).random(2000), jnp.float32)
+    feasible = Feasible.of(sdgrad.geometry.l1(radius=1.0), point)
+    assert np.abs(np.float64(feasible.project(point, point))).sum() <= 1 + 1e-6
+    assert np.abs(np.float64(feasible.project(0.999 * point, point))).sum() <= 1 + 1e-6
 
 
 def test_a_nuclear_penalty_on_a_whole_matrix_soft_thresholds_its_singular_values():

@@ -98,6 +98,7 @@ class Feasible:
             return jnp.clip(jnp.where(sizes > 0, jnp.sign(point) * sizes, 0), lower, upper)
 
         zero = jnp.zeros((), point.dtype)
-        return shrunk(
-            decreasing_root(lambda x: jnp.sum(jnp.abs(shrunk(x))) - radius, zero, zero + 1)
-        )
+        share = decreasing_root(lambda x: jnp.sum(jnp.abs(shrunk(x))) - radius, zero, zero + 1)
+        # The root's rounding error adds up over the entries. The box holds 0, so scaling keeps it.
+        norm = jnp.sum(jnp.abs(shrunk(share)))
+        return shrunk(share) * jax.lax.stop_gradient(jnp.minimum(radius / _tree.nonzero(norm), 1))
