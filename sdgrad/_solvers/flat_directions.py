@@ -73,7 +73,8 @@ def derivatives(
         return (carry[0] < _MOST_PASSES) & (_tree.norm(carry[1]) > _NEGLIGIBLE)
 
     first = restrict(total / units) / _tree.like(jnp.maximum(fitted, 1), point)
-    direction = jax.lax.while_loop(running, sweep, (0 * batches, first, first))[2] / units
+    carry: tuple[jax.Array, ...] = 0 * batches, first, first
+    direction = jax.lax.while_loop(running, sweep, carry)[2] / units
     direction /= _tree.nonzero(_tree.largest(direction))
     held_out = fitted + jnp.arange(HELD_OUT, dtype=batches.dtype)
     return direction, jax.lax.map(lambda k: _tree.dot(residual(k), direction), held_out)

@@ -251,6 +251,6 @@ def minimize(
     ]
     outer, x = on_factors(problem, empty, curvatures, 0.0)
     responses = wide.products(start.x, 1.0 + backend.signs((1, problem.size)) / 2)[0]
-    outer = outer.replace(seen=(responses != 0) | (start.gradient != 0))
+    outer = dataclasses.replace(outer, seen=(responses != 0) | (start.gradient != 0))
     unsolved = rounds.unsolved(outer, Point(x, start.value, x, 0))
     return outer, backend.while_loop(running, stage, _State(start, 0 * every, unsolved, 0)).outcome
