@@ -162,6 +162,7 @@ def test_too_few_rows_or_rows_that_drift_are_no_success():
 
 
 @pytest.mark.parametrize("share", [0.5, 0.97])
+@pytest.mark.slow
 def test_rows_sorted_by_class_are_no_success(share):
     labels = (Y + 3 * X[:, 0] > np.quantile(Y + 3 * X[:, 0], share)).astype("float32")
 

@@ -106,6 +106,7 @@ def test_it_composes_with_jit_and_vmap_and_has_a_second_derivative():
         assert second[index] == pytest.approx(-2 * (inverse @ slope)[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sampler_is_differentiated_on_fresh_rows():
     def fit(scale):
         def sample(key, size):

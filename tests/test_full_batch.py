@@ -280,6 +280,7 @@ def test_chunks_do_not_change_a_mean_over_the_observed_targets():
     np.testing.assert_allclose(result.params, sm.OLS(y, X, "drop").fit().params, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sampled_loss_that_is_not_a_mean_is_not_confirmed():
     Z, y = regression(40_000)
     weights = np.where(np.arange(len(y)) % 50 == 0, 100, 1).astype("f4")

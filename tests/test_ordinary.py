@@ -155,6 +155,7 @@ def test_a_projection_gives_exact_zeros_on_unscaled_columns_and_a_vertex_is_a_su
         assert not np.any(result.standard_errors[exact == 0])
 
 
+@pytest.mark.slow
 def test_non_negative_recovery_passes_over_a_larger_negative_coefficient():
     random = np.random.default_rng(0)
     X = random.normal(size=(1000, 150)) * np.logspace(-1, 1, 150)

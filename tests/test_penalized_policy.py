@@ -104,6 +104,7 @@ def test_more_columns_than_rows_in_raw_units():
 
 
 @pytest.mark.parametrize("holds_rows", [True, False])
+@pytest.mark.slow
 def test_a_stream_ends_at_the_soft_thresholded_solution(holds_rows):
     @dataclasses.dataclass
     class Plain:

@@ -176,6 +176,7 @@ def own(**changes):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_users_loss_is_as_well_served(changes):
     assert_near_limit(own(**changes), 1.5)
 
@@ -184,23 +185,27 @@ def test_a_users_loss_is_as_well_served(changes):
 @pytest.mark.parametrize(
     "names", [["loss"], ["feature"], ["solution"], ["loss", "feature", "solution"]]
 )
+@pytest.mark.slow
 def test_rescaling_changes_nothing(names, factor):
     assert_near_limit(own(**{f"{name}_scale": factor for name in names}), 1.6)
 
 
 @pytest.mark.parametrize("size", [1e3, 1e30, np.nan])
+@pytest.mark.slow
 def test_wild_batches_are_shrugged_off(size):
     results = own(wild_chance=1e-4, wild_size=size)
     assert_near_limit(results, 1.8)
     assert np.all(results.ok) and np.all(results.samples > 0.9 * BUDGET)
 
 
+@pytest.mark.slow
 def test_the_final_phase_admits_a_small_coefficient():
     # Nine standard errors: it cannot be seen until the others have settled.
     results = own(smallest=9 * 0.01 / BUDGET**0.5 / 0.5)
     assert np.all(results.params[:, 5 + 23 * 3] > 0)
 
 
+@pytest.mark.slow
 def test_failures_are_reported_with_a_finite_answer():
     broken, concave = own(wild_chance=1.0, wild_size=np.nan), own(kind=CONCAVE)
     assert np.all(broken.status == Status.NOT_FINITE) and np.all(concave.status == Status.DIVERGED)
@@ -265,6 +270,7 @@ def test_budget_tolerance_and_status_on_a_pytree_with_an_intercept():
     chex.assert_trees_all_close(result.params, {"w": truth, "b": 5.0}, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_an_answer_of_zero_is_a_success():
     results = own(atoms=0.0)
     assert np.all(results.status == Status.NOISE_FLOOR) and not np.any(results.params)

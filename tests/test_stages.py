@@ -104,6 +104,7 @@ def location(target):
 
 
 @pytest.mark.parametrize("gradients_only", [True, False])
+@pytest.mark.slow
 def test_a_penalty_and_bounds_both_hold(gradients_only):
     target = jnp.linspace(-1, 1, 10)
     oracle = Gradients(location(target), jnp.int32(0)) if gradients_only else location(target)
@@ -121,6 +122,7 @@ def test_a_ridge_shrinks_a_few_coefficients_of_many():
     np.testing.assert_allclose(result.params, target / 2, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_newsvendor_orders_each_products_quantile():
     medians, costs = np.geomspace(1, 100, 50), np.linspace(0.2, 0.8, 50)
     costs[0] = 1.1  # It never pays.
@@ -245,6 +247,7 @@ class TopRows(sparsity.Structure):
         return jnp.where(support[:, None], vector, 0)
 
 
+@pytest.mark.slow
 def test_a_users_structure_is_recovered():
     truth = jnp.array([[0, 0], [1.0, -2], [0, 0]])
     oracle = oracles.from_loss(

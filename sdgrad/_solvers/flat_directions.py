@@ -7,8 +7,9 @@ of the entries misses it. Here the residual u of some batches loses its steep pa
     u ← u − (⟨u, y⟩ / ⟨y, y⟩)·y,    y = H_k·u,
 
 with each of their Hessians H_k in turn, in units where the gradient's entries have equal variances.
-This is Kaczmarz's method for H·u = 0, in the block form of Necoara, "Faster randomized block
-Kaczmarz algorithms", 2019. Other batches then measure the derivative along the last pass's mean u.
+For H_k = X_kᵀX_k this is Kaczmarz's method for X·u = 0, in the block form of Necoara, "Faster
+randomized block Kaczmarz algorithms", 2019. Other batches then measure the derivative along the
+last pass's mean u.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from sdgrad import _tree
 
 # The batches that measure the derivative. With them, Student's quantiles are near the normal ones.
 HELD_OUT = 16
-# The steep part loses about rows/coefficients e-folds in a pass. A check has rows/coefficients > 2.
+# A pass divides the steep part's square by up to exp(rows/coefficients), and a check has at least
+# two rows for each coefficient. These passes take about a third as long as the run.
 _MOST_PASSES = 12
 # In standard errors, a residual this small cannot hide an error along any λ that float32 resolves.
 _NEGLIGIBLE = 1e-2
@@ -44,6 +46,7 @@ def derivatives(
         subgradient: of the penalty or the constraint.
         deviations: the standard errors of the mean gradient's entries.
         restrict: the projection on the directions that are free to move.
+        batches: their number, of which the last `HELD_OUT` are held out.
         resolution: the relative rounding error of the parameters.
     """
     units, fitted = _tree.nonzero(deviations), batches - HELD_OUT

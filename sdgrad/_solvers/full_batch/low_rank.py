@@ -1,11 +1,17 @@
 """Low-rank answers on arrays, as products W = U·Vᵀ of thin factors (Burer and Monteiro, 2003).
 
-The Hessian in the factors is taken as Gauss and Newton's, which is never indefinite. A weak
-component cannot be seen beside the sampling noise of a strong one, and a wrong guess at it leads to
-a poor local minimum. So components join in stages, by their size (Jain and Netrapalli, "Fast exact
-matrix completion with finite samples", 2015). A component that is still wrong can grow without
-bound on entries that no row sees. So a stage adds λ(‖U‖² + ‖V‖²)/2, a nuclear norm, in the metric
-of the rows and columns. The last fit has no such term. If that runs away, the last stage goes on.
+A weak component cannot be seen beside the sampling noise of a strong one, and a wrong guess at it
+leads to a poor local minimum. So components join in stages, by their size (Jain and Netrapalli,
+"Fast exact matrix completion with finite samples", 2015). With diagonal R and C such that R_i²·C_j²
+approximates the curvature of entry (i, j), and with k components fitted so far, a stage
+
+1. takes a preconditioned gradient step, and the singular values σ of R·W·C;
+2. keeps the components with σ_i ≥ σ_{k+1}/2;
+3. takes a few L-BFGS steps on f(U·Vᵀ) + λ(‖R·U‖² + ‖C·V‖²)/2, with λ a share of the least σ kept.
+
+That ridge stops a wrong component from growing without bound on entries that no row sees. At full
+rank, f is minimised without it, under Gauss and Newton's Hessian. If the unseen entries then grow
+all the same, the last stage is run again with more steps.
 """
 
 import dataclasses
@@ -193,7 +199,7 @@ def minimize(
     metric = preconditioner.measure(wide, start.x)
     scales, curvatures = layout.pieces(metric.diagonal), metric.uncentred_diagonal(backend)
 
-    def truncated(piece: Array, scales: Array, fitted: Array) -> tuple[Any, Array, Array]:
+    def stage_factors(piece: Array, scales: Array, fitted: Array) -> tuple[Any, Array, Array]:
         """Factors with the next stage's components, their number, and the ridge on each entry."""
         matrix, logs = (each.reshape(matrix_shape(piece.shape)) for each in (piece, xp.log(scales)))
         rows, columns = xp.exp(logs.mean(1) / 2), xp.exp((logs.mean(0) - logs.mean()) / 2)
@@ -209,7 +215,7 @@ def minimize(
 
     def factors(x: Array, fitted: Array) -> tuple[Array, Array, Array]:
         leaves = zip(layout.pieces(x), scales, fitted, factored, strict=True)
-        found = [truncated(*p) if flag else (p[0], level, 0 * p[0]) for *p, flag in leaves]
+        found = [stage_factors(*p) if flag else (p[0], level, 0 * p[0]) for *p, flag in leaves]
         pieces, counts, ridges = zip(*found, strict=True)
         x = on_factors(problem, list(pieces), curvatures, 0.0)[1]
         return x, xp.array(counts), xp.concatenate(ridges)
@@ -250,7 +256,7 @@ def minimize(
         for x, flag in zip(layout.pieces(point.x), factored, strict=True)
     ]
     outer, x = on_factors(problem, empty, curvatures, 0.0)
-    responses = wide.products(start.x, 1.0 + backend.signs((1, problem.size)) / 2)[0]
-    outer = dataclasses.replace(outer, seen=(responses != 0) | (start.gradient != 0))
+    probe = wide.products(start.x, 1.0 + backend.signs((1, problem.size)) / 2)[0]
+    outer = dataclasses.replace(outer, seen=(probe != 0) | (start.gradient != 0))
     unsolved = rounds.unsolved(outer, Point(x, start.value, x, 0))
     return outer, backend.while_loop(running, stage, _State(start, 0 * every, unsolved, 0)).outcome
