@@ -1,6 +1,6 @@
 """JAX's matrix factorisations, made safe under `vmap` on a CPU.
 
-From jaxlib 0.10, a batched LAPACK call holds one thread of XLA's pool while it waits for others to
+In jaxlib 0.10.2, a batched LAPACK call holds one thread of XLA's pool while it waits for others to
 do its work. On two cores, two such calls at once therefore wait for ever. These versions loop over
 the batch instead, as LAPACK would have to anyway. That leaves a derivative of a factorisation, and
 an explicit batch axis, as they are; the solvers take no such derivative.

@@ -27,7 +27,7 @@ def cause(outcome: Outcome, status: Array) -> str | None:
         )
     if status == Status.STALLED and verdict.runaway:
         return (
-            "stalled where most of the matrix's norm lies on entries that no row sees; lower the "
+            "stalled where the matrix has grown large on entries that no row sees; lower the "
             "rank, or add a ridge with penalty=sdgrad.penalties.l2(weight)"
         )
     if status == Status.STALLED and verdict.tolerance < verdict.gap < np.inf:
