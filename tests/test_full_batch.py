@@ -17,7 +17,7 @@ from sklearn.datasets import load_iris
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import sdgrad
-from sdgrad import Status, _memory, penalties, sparsity
+from sdgrad import Status, _compat, _memory, penalties, sparsity
 from sdgrad._program import Program
 from sdgrad._solvers import backend, conjugate_gradients
 from sdgrad._solvers.feasible import Feasible
@@ -318,6 +318,17 @@ def test_a_loose_tolerance_saves_passes():
     assert loose.status == tight.status == Status.TOLERANCE and loose.iterations < tight.iterations
     for result, tol in (loose, 0.2), (tight, 1e-3):
         assert np.linalg.norm(result.params - exact) < tol * np.linalg.norm(exact)
+
+
+def test_a_run_lowers_in_64_bits_after_one_in_32():
+    def fit(weight):
+        oracle, start = from_arrays(squares, (X, Y)), jnp.zeros(X.shape[1])
+        return sdgrad.minimize(oracle, start, penalty=penalties.l1(weight)).params
+
+    single = jax.jit(fit).trace(0.1)
+    with _compat.enable_x64(True):
+        double = jax.jit(fit).lower(0.1)
+    assert (single.out_info.dtype, double.out_info.dtype) == (np.float32, np.float64)
 
 
 def test_half_precision_parameters_keep_their_dtype():

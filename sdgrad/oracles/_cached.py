@@ -24,7 +24,7 @@ CHUNK_ROWS = 512
 # The Gauss–Legendre rule on [0, 1]. It integrates gradients into a loss difference for an oracle
 # that has no values.
 _nodes, _weights = np.polynomial.legendre.leggauss(4)
-NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
+NODES, WEIGHTS = ((_nodes + 1) / 2).tolist(), (_weights / 2).tolist()
 
 
 class Subspace(Protocol):

@@ -17,7 +17,8 @@ from sdgrad._solvers.full_batch.curvature import Face, whiten
 from sdgrad._solvers.full_batch.terms import Separable, Smooth, Term
 
 # The projected search tries these parts of a Newton step, and the part that meets the first kink.
-_FRACTIONS = 0.5 ** np.arange(8)
+# They are no array, since JAX remembers an array's precision even after 64 bits are enabled.
+_FRACTIONS = tuple(0.5**power for power in range(8))
 # ADMM takes this many steps between polishings, each of which costs about as much.
 _ADMM_STEPS, _MOST_POLISHINGS = 25, 40
 # A step is accurate enough once what is left of the model's decrease is this part of it.
@@ -71,7 +72,7 @@ def _active_set(term: Separable, root: Array, x: Array, gradient: Array, noise: 
 
         ends = xp.where(move > 0, upper, lower)
         reaches = xp.where(move != 0, (ends - z) / xp.where(move != 0, move, 1), np.inf)
-        fractions = xp.maximum(xp.append(_FRACTIONS, 0), xp.minimum(reaches.min(), 1))[:, None]
+        fractions = xp.maximum(xp.array([*_FRACTIONS, 0]), xp.minimum(reaches.min(), 1))[:, None]
         trials = xp.where(fractions >= reaches, ends, z + fractions * move)
         turned = (trials - z) @ root.T
         best = xp.argmin((trials - z) @ residual + (turned**2).sum(1) / 2)
