@@ -216,6 +216,8 @@ def check(
     informed = (structure is not None) | ~jnp.any(untouched) | jnp.all(untouched)
     informed &= failures * FEWEST_BATCHES <= batches
 
+    uses_hotelling = full & (count >= _NEEDED * point.size + _REPLICATES)
+
     def passes(allowance: jax.Array) -> Any:
         errors = jnp.hypot(deviations, allowance)
         ratios = residual / jnp.maximum(errors, jnp.finfo(point.dtype).eps ** 2)
@@ -225,7 +227,7 @@ def check(
         passed = (jnp.sum(restrict(scores) ** 2) <= bound) & (concentration <= _CONCENTRATION)
         if full:
             exact = _hotelling(residual, covariance + jnp.diag(allowance**2), count)
-            passed = jnp.where(count >= _NEEDED * point.size + _REPLICATES, exact, passed)
+            passed = jnp.where(uses_hotelling, exact, passed)
         error = _tree.root(move_scatter / (count * (count - 1))) + _tree.norm(allowance * move)
         limit = _student_limit(count) + _tree.root(slack * freedom)
         passed &= jnp.abs(_tree.dot(residual, move)) <= limit * error
@@ -259,7 +261,6 @@ def check(
         limit = _student_limit(HELD_OUT) + _tree.root(share * slack * freedom * HELD_OUT / count)
         return verdicts & (jnp.mean(slopes) <= limit * errors)
 
-    wanted = verdicts.any() & (batches > HELD_OUT)
-    wanted &= ~(full & (count >= _NEEDED * point.size + _REPLICATES))
+    wanted = verdicts.any() & (batches > HELD_OUT) & ~uses_hotelling
     passed, rounded = _control.when(wanted, along_flat_direction, verdicts)
     return Verdict(passed, rounded, variances * count / (1 + slack) * scale**2)
